@@ -1,0 +1,34 @@
+"""Saddle points of convex-concave functions in JAX, with a certificate."""
+
+from .methods.catalogue import AIPE, ALEN, ANPE, LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
+from .queries import crn_step, duality_gap
+from .sets.catalogue import Ball, Box, Constraint, L1Ball, NonNegative, Polytope, Reals, Simplex
+from .solution import Solution, Status
+from .solve import minimax_solve, minimize
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AIPE",
+    "ALEN",
+    "ANPE",
+    "LEN",
+    "NPE",
+    "Ball",
+    "Box",
+    "Constraint",
+    "Extragradient",
+    "FirstOrder",
+    "L1Ball",
+    "MinimaxAIPE",
+    "NonNegative",
+    "Polytope",
+    "Reals",
+    "Simplex",
+    "Solution",
+    "Status",
+    "crn_step",
+    "duality_gap",
+    "minimax_solve",
+    "minimize",
+]

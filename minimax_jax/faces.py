@@ -1,0 +1,93 @@
+"""Decide which constraints are active at a solution, whichever method found it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .numerics import embed, epsilon, finite_or_zero, join, largest, probe
+from .objective import Objective
+from .problem import Point
+from .sets.constraints import AbsoluteSum, Equalities
+from .sets.geometry import EuclideanBall
+from .sets.region import Region
+
+
+class Face(NamedTuple):
+    pinned: Array  # entries held by a bound, or by a kink of the 1-norm
+    kinked: Array  # the latter
+    force: Array  # what holds them: positive at a lower bound, negative at an upper one
+    active: Array  # for each row
+    multipliers: Array  # zero for inactive rows
+
+
+def _bounds(region: Region, z: Array) -> tuple[Array, Array]:
+    def side(bound: Array | None, span: slice, default: float) -> Array:
+        return jnp.full_like(z[span], default) if bound is None else bound
+
+    lower = join([side(b.lower, b.span, -jnp.inf) for b in region.blocks], z)
+    return lower, join([side(b.upper, b.span, jnp.inf) for b in region.blocks], z)
+
+
+def find_face(objective: Objective, region: Region, point: Point) -> Face:
+    """A constraint is active if its multiplier is relatively larger than its slack."""
+    z, eps = point.z, epsilon(point.z)
+
+    def response(change: Array) -> Array:
+        return jnp.abs(finite_or_zero(objective.hessian_product(z, change)))
+
+    magnitude = jnp.abs(point.field) + response(z * probe(z))
+    lower, upper = _bounds(region, z)
+    force, kink_distance = point.field, jnp.full_like(z, jnp.inf)
+    actives, multipliers, forces, lengths, start = [], [], [], [], 0
+    for block in region.blocks:
+        span = block.span
+        # The block's typical force and length. Near zero, its width stands in for the length.
+        typical = jnp.maximum(largest(magnitude[span]), eps * largest(magnitude))
+        length = jnp.maximum(largest(z[span]), jnp.minimum(block.hull.diameter(), 1)).astype(z.dtype)
+        for rows in block.rows:
+            part = z[rows.span]
+            if block.exact or point.multipliers is None:
+                nu = block.hull.multipliers(part, point.field[span])
+            else:
+                nu = point.multipliers.values[start : start + rows.count]
+            start += rows.count
+            slopes = rows.slopes(part)
+            active = nu * slopes**2 * length > typical * jnp.maximum(-rows.values(part), 0)
+            active |= isinstance(rows, Equalities)
+            nu = jnp.where(active, nu, 0)
+            force += embed(jax.vjp(rows.tangent_values(part), part)[1](nu)[0], rows.span, z.size)
+            if isinstance(rows, AbsoluteSum):
+                distance = jnp.where(active[0], jnp.abs(part - rows.center), jnp.inf)
+                kink_distance = kink_distance.at[rows.span].min(distance)
+            actives.append(active)
+            multipliers.append(nu)
+        forces.append(block.hull.pool(magnitude[span]))
+        lengths.append(jnp.full_like(z[span], length))
+
+    bound_distance = jnp.where(force > 0, z - lower, upper - z)
+    distance = jnp.minimum(bound_distance, kink_distance)
+    near = jnp.abs(force) * join(lengths, z) >= join(forces, z) * distance
+    # An entry that a barrier within f, such as an entropy, keeps just off its bound is not pinned:
+    # going the rest of the way would change the field by more than the force that is left.
+    pinned = near & (jnp.abs(force) >= response(jnp.where(near, distance * probe(z) / 2, 0)))
+    if region.free is not None:
+        pinned |= ~region.free
+    kinked = pinned & (kink_distance < bound_distance)
+    return Face(pinned, kinked, force, join(actives, z).astype(bool), join(multipliers, z))
+
+
+def pinned_values(region: Region, z: Array, face: Face) -> Array:
+    """Where the sets' parameters put the pinned entries; zero for the others."""
+    lower, upper = _bounds(region, z)
+    values = jnp.where((face.force > 0) | jnp.isinf(upper), lower, upper)
+    for block in region.blocks:
+        if isinstance(block.hull, EuclideanBall):  # pinned only while its radius is zero
+            corner = block.hull.support(z[block.span], face.force[block.span])[0]
+            values = values.at[block.span].set(corner)
+        for rows in block.rows:
+            if isinstance(rows, AbsoluteSum):
+                kinked = face.kinked[rows.span]
+                values = values.at[rows.span].set(jnp.where(kinked, rows.center, values[rows.span]))
+    return jnp.where(face.pinned, values, 0)

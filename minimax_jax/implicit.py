@@ -1,0 +1,181 @@
+"""Derivatives of a solution, from its optimality condition, for every method and set.
+
+With the active constraints held as equalities, the solution w = (z, ν) is a stationary point of a
+Lagrangian L(w, θ). So ∇²L dw = −∂θ∇L dθ, and the value's derivative is ∂θL (the envelope theorem).
+A derivative that does not exist, or belongs to a failed solve, is NaN.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .faces import Face, find_face, pinned_values
+from .inputs import Inputs
+from .linalg.choice import choose
+from .linalg.matrix_free import MatrixFree
+from .linalg.system import System
+from .numerics import epsilon, join, loop, norm, ratio
+from .problem import Point
+from .sets.constraints import Inequalities, Linearisation
+
+_MOST_REFINEMENTS = 30
+_WHOLE_UP_TO = 1200
+
+
+class Found(NamedTuple):
+    """The solver's result, free of derivatives."""
+
+    point: Point
+    converged: Array
+
+
+def _lagrangian(inputs: Inputs, w: Array, at: Array, face: Face) -> Array:
+    objective, region = inputs.objective, inputs.region()
+    targets = pinned_values(region, at, face)
+    # Pinned entries follow their bounds, but from where the solver left them: f may have no
+    # derivative on the bound itself.
+    z = jnp.where(face.pinned, at + (targets - lax.stop_gradient(targets)), w[: at.size])
+    terms = [
+        (-1) ** region.player(rows.span) * rows.tangent_values(at[rows.span])(z[rows.span])
+        for rows in region.rows
+    ]
+    return objective.value(z) + jnp.where(face.active, w[at.size :] * join(terms, z), 0).sum()
+
+
+def _tangent_system(inputs: Inputs, z: Array, face: Face) -> System:
+    """∇²L without f's Hessian. An inactive row is replaced by the equation dν = 0."""
+    region, terms, start = inputs.region(), [], 0
+    for rows in region.rows:
+        active, nu = (v[start : start + rows.count] for v in (face.active, face.multipliers))
+        part, start = z[rows.span], start + rows.count
+        term = rows.second_order(part, nu) if isinstance(rows, Inequalities) else Linearisation()
+        jacobian = jax.linearize(rows.tangent_values(part), part)[1]
+
+        def masked(v: Array, jacobian: Callable[[Array], Array] = jacobian, active: Array = active) -> Array:
+            return jnp.where(active, jacobian(v), 0)
+
+        terms.append((rows.span, term._replace(rows=masked, compliance=(~active).astype(z.dtype))))
+    system = System.assemble(inputs.objective, 0.0, terms, ~face.pinned)
+    return dataclasses.replace(system, damping=epsilon(z) ** 0.75)
+
+
+def _solve_tangent(hessian_option: str, inputs: Inputs, z: Array, face: Face, rhs: Array) -> Array:
+    """Solve ∇²L dw = rhs on the face. NaN if a singular matrix leaves it without a solution."""
+    with jax.default_matmul_precision("highest"):
+        linear = choose(inputs.objective, inputs.region(), z, hessian_option, _WHOLE_UP_TO)
+        if isinstance(linear, MatrixFree):
+            linear = dataclasses.replace(linear, tolerance=epsilon(z) ** 0.4)
+        hessian, system = linear.hessian(z), _tangent_system(inputs, z, face)
+        factors, _ = linear.factor(hessian, system)
+        rhs = rhs.at[: z.size].set(system.mask(rhs[: z.size]))
+        # Equations are compared after scaling, so that a row in small units still counts.
+        scale = linear.row_scale(factors)
+        size = norm(scale * rhs)
+
+        def refine(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, ...]:
+            count, solution, defect, error, _ = carry
+            solution += linear.solve(hessian, system, factors, defect)[0]
+            defect = rhs - system.product(lambda v: linear.product(hessian, v), solution)
+            return count + 1, solution, defect, ratio(norm(scale * defect), size), error
+
+        def improving(carry: tuple[Array, Array, Array, Array, Array]) -> Array:
+            count, _, _, error, previous = carry
+            return (count < _MOST_REFINEMENTS) & (error > 100 * epsilon(z)) & (error < 0.8 * previous)
+
+        start = jnp.int32(0), jnp.zeros_like(rhs), rhs, jnp.sign(size), jnp.full_like(size, jnp.inf)
+        _, solution, _, error, _ = loop(improving, refine, start)
+        return jnp.where(error <= epsilon(z) ** (1 / 3), solution, jnp.nan)
+
+
+def _unless_failed(converged: Array, rhs: Array, solution: Array) -> Array:
+    """NaN for a failed solve, except that zero stays zero, so that callers can mask it out."""
+    return jnp.where(jnp.all(rhs == 0), 0, jnp.where(converged, solution, jnp.nan))
+
+
+def _perturb(function: Callable[[Inputs], Array], inputs: Inputs, tangents: Inputs) -> Array:
+    """The derivative of `function` along `tangents`, leaving symbolic zeros out."""
+    leaves, structure = jax.tree.flatten(inputs)
+    changes = structure.flatten_up_to(tangents)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def of_moving(*values: Any) -> Array:
+        replaced = dict(zip(moving, values, strict=True))
+        return function(structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stationary_point(hessian: str, inputs: Inputs, found: Found, face: Face) -> Array:
+    return join([found.point.z, face.multipliers], found.point.z)
+
+
+@functools.partial(_stationary_point.defjvp, symbolic_zeros=True)
+def _stationary_point_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, found, face = primals
+    w, z = _stationary_point(hessian, inputs, found, face), found.point.z
+    frozen = lax.stop_gradient(inputs)
+
+    def stationarity(inputs: Inputs, w: Array) -> Array:
+        return jax.grad(_lagrangian, 1)(inputs, w, z, face)
+
+    def solve(_: Any, rhs: Array) -> Array:
+        solution = _solve_tangent(hessian, frozen, z, face, rhs)
+        return _unless_failed(found.converged, rhs, solution)
+
+    def product(v: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return jax.jvp(lambda w: stationarity(inputs, w), (w,), (v,))[1]
+
+    with jax.default_matmul_precision("highest"):
+        force = _perturb(lambda inputs: stationarity(inputs, w), inputs, tangents[0])
+        dw = lax.custom_linear_solve(product, -force, solve, symmetric=True)
+        followed = _perturb(lambda inputs: pinned_values(inputs.region(), z, face), inputs, tangents[0])
+        dz = jnp.where(face.pinned, _checked(found.converged, followed), dw[: z.size])
+    return w, join([dz, dw[z.size :]], dz)
+
+
+def _checked(converged: Array, change: Array) -> Array:
+    """The identity, as a linear map that gives NaN for a failed solve in either mode."""
+    return lax.custom_linear_solve(
+        lambda v: v, change, lambda _, v: _unless_failed(converged, v, v), symmetric=True
+    )
+
+
+@jax.custom_jvp
+def _saddle_value(inputs: Inputs, w: Array, found: Found, face: Face) -> Array:
+    return found.point.value
+
+
+@functools.partial(_saddle_value.defjvp, symbolic_zeros=True)
+def _saddle_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, w, found, face = primals
+    with jax.default_matmul_precision("highest"):
+        change = _perturb(lambda inputs: _lagrangian(inputs, w, found.point.z, face), inputs, tangents[0])
+    return _saddle_value(*primals), _checked(found.converged, change)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(hessian: str, inputs: Inputs, found: Found) -> tuple[Array, Array]:
+    """The solution's z and value, as functions of `inputs`. A plain solve traces nothing more."""
+    return found.point.z, found.point.value
+
+
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    inputs, found = primals
+    with jax.default_matmul_precision("highest"):
+        frozen = lax.stop_gradient(inputs)
+        face = find_face(frozen.objective, frozen.region(), found.point)
+
+    def solution(inputs: Inputs) -> tuple[Array, Array]:
+        w = _stationary_point(hessian, inputs, found, face)
+        return w[: found.point.z.size], _saddle_value(inputs, w, found, face)
+
+    return solution(inputs), _perturb(solution, inputs, tangents[0])

@@ -1,0 +1,81 @@
+"""Check what the user passed, and bring it into a form that can cross `jit`."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .layout import Layout, PyTree, with_arrays
+from .objective import Objective
+from .sets.binding import bind, trace_sets
+from .sets.region import Region
+from .tracing import Traced, trace
+
+
+class Inputs(NamedTuple):
+    """Everything that determines the solution, and so everything that it is differentiated by."""
+
+    objective: Objective
+    sets: tuple[PyTree, PyTree]
+
+    def region(self) -> Region:
+        return bind(self.sets, self.objective.layouts)
+
+
+def _working_dtype(*leaves: Any) -> Any:
+    """The promoted floating type, and at least float32. Integers do not take part."""
+    floats = [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    return np.dtype(jnp.promote_types(jnp.result_type(*floats, 1.0), jnp.float32))
+
+
+def _trace_scalar(f: Callable[..., Array], name: str, variables: tuple[PyTree, ...], args: Any) -> Traced:
+    traced = trace(f, variables, args)
+    output = traced.program.output
+    if not isinstance(output, jax.ShapeDtypeStruct) or output.shape != ():
+        shape = jax.tree.map(lambda leaf: leaf.shape, output)
+        raise ValueError(f"{name} must return a scalar, but it returned shape {shape}; did you mean to sum?")
+    if jnp.issubdtype(output.dtype, jnp.complexfloating) or output.dtype == bool:
+        raise TypeError(f"{name} must return a real number, but it returned {output.dtype}")
+    return traced
+
+
+def prepare(
+    f: Callable[..., Array], starts: dict[str, PyTree], args: Any, sets: tuple[PyTree, PyTree], name: str = "f"
+) -> tuple[Inputs, tuple[PyTree, PyTree]]:
+    """The inputs and the pair of starts. `starts` maps argument names to one or two variables."""
+    if not callable(f):
+        raise TypeError(f"{name} must be a function, not {type(f).__name__}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(data,)")
+    variables = [with_arrays(start, label) for label, start in starts.items()]
+    dtype = _working_dtype(*jax.tree.leaves(variables))
+    while True:  # a second time if f's data are more precise than the starts
+        layouts = [Layout.of(variable, dtype) for variable in variables]
+        traced = _trace_scalar(f, name, tuple(layout.abstract() for layout in layouts), tuple(args))
+        promoted = _working_dtype(np.zeros((), dtype), traced.program.output)
+        if promoted == dtype:
+            break
+        dtype = promoted
+    for label, layout in zip(starts, layouts, strict=True):
+        if not layout.size:
+            raise ValueError(f"{label} must have at least one entry")
+    x, y = *variables, *[None][: 2 - len(variables)]
+    pair = layouts[0], Layout.of(y, dtype)
+    traced_sets = trace_sets(sets[0], pair[0], "x"), trace_sets(sets[1], pair[1], "y")
+    return Inputs(Objective(traced, pair), traced_sets), (x, y)
+
+
+def check_scalar(value: Any, name: str, *, integer: bool = False, positive: bool = False) -> None:
+    """Check a number that may be traced, in which case only its shape and type are known."""
+    kinds = (jnp.integer,) if integer else (jnp.integer, jnp.floating)
+    numeric = isinstance(value, numbers.Real | Array | np.ndarray) and jnp.shape(value) == ()
+    if not numeric or not any(jnp.issubdtype(jnp.result_type(value), kind) for kind in kinds):
+        raise TypeError(f"{name} must be {'an integer' if integer else 'a real number'}, not {value!r}")
+    if not isinstance(value, jax.core.Tracer):
+        number = np.asarray(value)
+        if not (number > 0 if positive else number >= 0):
+            raise ValueError(f"{name} must be {'positive' if positive else 'zero or positive'}, not {value}")

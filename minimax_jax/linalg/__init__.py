@@ -1,0 +1,1 @@
+"""Newton systems: factorise once, solve often."""

@@ -1,0 +1,57 @@
+"""Choose the linear algebra from the sizes and the Hessian's structure."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..objective import Objective
+from ..sets.constraints import Inequalities
+from ..sets.region import Region
+from ..structure import Structure
+from .dense import Eliminated, Whole
+from .matrix_free import MatrixFree
+from .system import LinearAlgebra
+
+DENSE_LIMIT = 2 * 2**30  # bytes in the largest stored matrix
+_ALWAYS_DENSE = 1500  # unknowns in the factorised matrix
+
+
+def _eliminable(objective: Objective, structure: Structure, region: Region) -> int | None:
+    """The larger player whose block of the Newton matrix is diagonal, if there is one."""
+    curved = [r.span for r in region.rows if isinstance(r, Inequalities) and r.curved]
+    players = [
+        player
+        for player in (1, 0)
+        if structure.diagonal[player] and player not in map(region.player, curved)
+    ]
+    best = max(players, key=lambda player: objective.layouts[player].size, default=None)
+    return best if best is not None and objective.layouts[best].size else None
+
+
+def choose(
+    objective: Objective, region: Region, z: Array, hessian: str, whole_up_to: int | None = None
+) -> LinearAlgebra:
+    """The linear algebra for the option `hessian`; constant blocks are evaluated at z.
+
+    Systems of at most `whole_up_to` unknowns are factorised whole, since elimination squares the
+    condition number of the coupling.
+    """
+    structure = objective.structure()
+    if whole_up_to is None:
+        whole_up_to = 64 if z.dtype == jnp.float64 else 512
+    unknowns = objective.size + sum(rows.count for rows in region.rows)
+    player = _eliminable(objective, structure, region) if unknowns > whole_up_to else None
+    kept = unknowns - (0 if player is None else objective.layouts[player].size)
+    needed = kept * unknowns * z.dtype.itemsize
+    if hessian == "dense" and needed > DENSE_LIMIT:
+        raise ValueError(
+            f'hessian="dense" needs {needed / 2**30:,.1f} GiB of memory for each copy of its '
+            f"{kept:,} × {unknowns:,} matrix, and the limit is {DENSE_LIMIT // 2**30} GiB. "
+            'Use hessian="matrix-free", which stores no matrix.'
+        )
+    # A factorisation pays where one product with the Hessian is already about as large as it.
+    worthwhile = kept <= _ALWAYS_DENSE or 4 * structure.work >= kept * unknowns
+    if hessian == "matrix-free" or (hessian == "auto" and not (worthwhile and 2 * needed <= DENSE_LIMIT)):
+        return MatrixFree(objective, structure)
+    if player is None:
+        return Whole.at(objective, structure, z)
+    return Eliminated.at(objective, structure, z, player)

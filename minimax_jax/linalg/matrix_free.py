@@ -1,0 +1,122 @@
+"""Newton systems solved by preconditioned MINRES on Hessian-vector products."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..numerics import epsilon, finite_or_zero, join, loop, norm, probe, ratio
+from .system import LinearAlgebra, System
+
+_SWEEPS, _PROBES = 3, 3
+_MOST_ITERATIONS = 2000
+
+
+class _Minres(NamedTuple):
+    iteration: Array
+    solution: Array
+    basis: tuple[Array, Array]  # the last two Lanczos vectors
+    directions: tuple[Array, Array]
+    off_diagonal: Array
+    cosines: tuple[Array, Array]  # of the last two Givens rotations
+    sines: tuple[Array, Array]
+    residual: Array  # relative to the right-hand side, with a sign
+
+
+def minres(
+    product: Callable[[Array], Array], rhs: Array, tolerance: float, limit: int
+) -> tuple[Array, Array]:
+    """Paige and Saunders's method for a symmetric system; returns the iterations too."""
+
+    def step(state: _Minres) -> _Minres:
+        (previous, current), beta = state.basis, state.off_diagonal
+        following = product(current) - beta * previous
+        alpha = following @ current
+        following -= alpha * current
+        next_beta = jnp.sqrt(following @ following)
+        # Apply the last two rotations to the new column of the tridiagonal matrix.
+        far, partial = state.sines[0] * beta, state.cosines[0] * beta
+        near = state.cosines[1] * partial + state.sines[1] * alpha
+        unrotated = state.cosines[1] * alpha - state.sines[1] * partial
+        inverse_pivot = ratio(1.0, jnp.hypot(unrotated, next_beta))
+        cosine, sine = unrotated * inverse_pivot, next_beta * inverse_pivot
+        direction = (current - far * state.directions[0] - near * state.directions[1]) * inverse_pivot
+        return _Minres(
+            state.iteration + 1,
+            state.solution + cosine * state.residual * direction,
+            (current, following * ratio(1.0, next_beta)),
+            (state.directions[1], direction),
+            next_beta,
+            (state.cosines[1], cosine),
+            (state.sines[1], sine),
+            -sine * state.residual,
+        )
+
+    def unfinished(state: _Minres) -> Array:
+        return (jnp.abs(state.residual) > tolerance) & (state.iteration < limit)
+
+    length, zeros = norm(rhs), jnp.zeros_like(rhs)
+    zero, one = jnp.zeros_like(length), jnp.ones_like(length)
+    basis, residual = (zeros, ratio(rhs, length)), jnp.sign(length)
+    start = _Minres(jnp.int32(0), zeros, basis, (zeros, zeros), zero, (one, one), (zero, zero), residual)
+    end = loop(unfinished, step, start)
+    return length * end.solution, end.iteration
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFree(LinearAlgebra):
+    """Keeps only the point at which the Hessian is taken. Memory is linear in the size of f."""
+
+    tolerance: float = 1e-4
+
+    @property
+    def evaluates(self) -> bool:
+        return False
+
+    @property
+    def factorises(self) -> bool:
+        return False
+
+    def hessian(self, z: Array) -> Array:
+        return z
+
+    def product(self, hessian: Any, v: Array) -> Array:
+        return finite_or_zero(self.objective.hessian_product(hessian, v))
+
+    def own_product(self, hessian: Any, player: int, v: Array) -> Array:
+        return finite_or_zero(self.objective.block_product(player, hessian, v)[player])
+
+    def _operator(self, hessian: Array, system: System) -> Callable[[Array], Array]:
+        # Linearising here keeps the parts that depend only on the point out of the Krylov loop.
+        _, derivative = jax.linearize(lambda z: self.objective.value_and_field(z)[1], hessian)
+        return lambda v: system.product(lambda dz: finite_or_zero(system.signs * derivative(dz)), v)
+
+    def factor(self, hessian: Any, system: System) -> tuple[Array, int]:
+        """A diagonal scaling that gives all rows about unit length, from random products."""
+        operator = self._operator(hessian, system)
+
+        def sweep(index: Array, scale: Array) -> Array:
+            def add_sample(sample: Array, total: Array) -> Array:
+                return total + jnp.square(scale * operator(scale * probe(scale, index * _PROBES + sample)))
+
+            squares = lax.fori_loop(0, _PROBES, add_sample, jnp.zeros_like(scale)) / _PROBES
+            return jnp.where(squares > 0, scale * lax.rsqrt(jnp.sqrt(squares)), scale)
+
+        known = join([system.diagonal, system.compliance], system.signs)
+        return lax.fori_loop(0, _SWEEPS, sweep, lax.rsqrt(1 + known)), _SWEEPS * _PROBES
+
+    def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, Array]:
+        operator = self._operator(hessian, system)
+        shift = system.damping * join([system.signs, -system.row_signs], rhs)
+        tolerance = max(self.tolerance, 10 * epsilon(rhs))
+        limit = min(_MOST_ITERATIONS, 20 * rhs.size)
+        scaled, iterations = minres(
+            lambda v: factors * operator(factors * v) + shift * v, factors * rhs, tolerance, limit
+        )
+        return factors * scaled, iterations
+
+    def row_scale(self, factors: Any) -> Array:
+        return factors

@@ -1,0 +1,1 @@
+"""The algorithms, and the driver that runs any of them."""

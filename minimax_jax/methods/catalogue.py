@@ -1,0 +1,325 @@
+"""The methods that users choose from: immutable recipes for solvers.
+
+Given `rho`, the Lipschitz constant of the Hessian, a method runs with the constants of its theorem.
+Without it, it tunes itself.
+"""
+
+import abc
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..layout import PyTree
+from .accelerated import Accelerated
+from .adaptive_npe import AdaptiveNpe
+from .first_order import ExtragradientSteps, Operator, UserSteps
+from .monitor import NEWTON_PACE, SLOW_PACE, Monitor, Pace
+from .npe import Npe
+from .proximal import CrnProx, LazyCrnProx, UserProx
+from .reduction import Regularised
+from .solver import Solver
+
+
+class Needs(NamedTuple):
+    """What the driver must know of a method before it builds its solver."""
+
+    pace: Pace
+    projection: bool
+    hessian: bool = True
+    snapshot: bool = False
+    diameters: bool = False
+
+
+def _check_positive(method: object, *names: str) -> None:
+    for name in names:
+        value, label = getattr(method, name), f"{type(method).__name__}'s {name}"
+        if value is None:
+            continue
+        if isinstance(value, jax.core.Tracer | bool | str) or jnp.shape(value) != ():
+            raise TypeError(f"{label} must be a concrete positive number or None, not {value!r}")
+        if not 0 < float(value) < math.inf:
+            raise ValueError(f"{label} must be positive and finite, not {value}")
+        object.__setattr__(method, name, float(value))
+
+
+def _check_period(method: Any) -> None:
+    if isinstance(method.m, bool) or not isinstance(method.m, numbers.Integral) or method.m < 1:
+        raise ValueError(f"{type(method).__name__}'s m must be a positive integer, not {method.m!r}")
+    object.__setattr__(method, "m", int(method.m))
+
+
+def _newton_needs(rho: float | None, m: int) -> Needs:
+    return Needs(NEWTON_PACE if rho is None else SLOW_PACE, rho is not None, snapshot=m > 1)
+
+
+class SaddleMethod(abc.ABC):
+    """A method for `minimax_solve`. `rho` in these hooks is that of an enclosing method."""
+
+    @abc.abstractmethod
+    def _needs(self, rho: float | None) -> Needs: ...
+
+    @abc.abstractmethod
+    def _solver(self, monitor: Monitor, rho: float | None) -> Solver: ...
+
+
+class Minimizer(abc.ABC):
+    """A method for `minimize`, and for the best responses within `MinimaxAIPE`."""
+
+    @abc.abstractmethod
+    def _needs(self, rho: float | None) -> Needs: ...
+
+    @abc.abstractmethod
+    def _solver(self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False) -> Solver: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class NPE(SaddleMethod):
+    """Newton proximal extragradient (Algorithms 6 and 7).
+
+    With `rho`, each step is an exact CRN call with λ = ρ‖s‖, and the gap falls as T^(−3/2).
+    Without it, each step is one factorisation and λ follows the Newton model's error.
+    """
+
+    rho: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "rho")
+
+    def _needs(self, rho: float | None) -> Needs:
+        return _newton_needs(self.rho or rho, 1)
+
+    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+        rho = self.rho or rho
+        return AdaptiveNpe(monitor) if rho is None else Npe(monitor, rho, m=1, multiple=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class LEN(SaddleMethod):
+    """Lazy Extra Newton (Algorithms 8 and 9): NPE with one Hessian for `m` steps.
+
+    With `rho`, λ = 4mρ‖s‖. Without it, a Hessian that has stopped helping is replaced early.
+    Choose this method where a Hessian costs many gradients.
+    """
+
+    m: int = 10
+    rho: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_period(self)
+        _check_positive(self, "rho")
+
+    def _needs(self, rho: float | None) -> Needs:
+        return _newton_needs(self.rho or rho, self.m)
+
+    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+        rho = self.rho or rho
+        if rho is None:
+            return AdaptiveNpe(monitor, self.m)
+        return Npe(monitor, rho, self.m, multiple=4 * self.m)
+
+
+@dataclasses.dataclass(frozen=True)
+class Extragradient(SaddleMethod):
+    """Projected extragradient, which takes no Hessian. Without `step`, the step size backtracks."""
+
+    step: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "step")
+
+    def _needs(self, rho: float | None) -> Needs:
+        return Needs(SLOW_PACE, projection=True, hessian=False)
+
+    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+        return ExtragradientSteps(monitor, self.step)
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstOrder:
+    """An Optax optimiser that descends in x and ascends in y, with a projection after each step.
+
+    Plain descent cycles on games; use an optimistic optimiser such as `optax.optimistic_adam_v2`.
+    """
+
+    optax_optimizer: Any
+
+    def __post_init__(self) -> None:
+        if not all(hasattr(self.optax_optimizer, name) for name in ("init", "update")):
+            raise TypeError(
+                "FirstOrder's optax_optimizer must be an Optax optimiser such as "
+                f"optax.optimistic_adam_v2(0.01), not {self.optax_optimizer!r}"
+            )
+
+    def init(self, operator: Operator, z: PyTree) -> Any:
+        return self.optax_optimizer.init(z)
+
+    def step(self, operator: Operator, z: PyTree, state: Any) -> tuple[PyTree, Any]:
+        updates, state = self.optax_optimizer.update(operator.field(z), state, z)
+        return jax.tree.map(jnp.add, z, updates), state
+
+
+@dataclasses.dataclass(frozen=True)
+class _Protocol(SaddleMethod):
+    method: Any
+
+    def _needs(self, rho: float | None) -> Needs:
+        return Needs(SLOW_PACE, projection=True, hessian=False)
+
+    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+        return UserSteps(monitor, self.method)
+
+
+def as_saddle_method(method: Any, name: str) -> SaddleMethod:
+    if isinstance(method, SaddleMethod):
+        return method
+    if isinstance(method, type) or not all(callable(getattr(method, n, None)) for n in ("init", "step")):
+        raise TypeError(
+            f"{name} must be a saddle-point method such as MinimaxAIPE(), NPE() or LEN(), or an "
+            f"object with init and step, not {method!r}"
+        )
+    try:
+        hash(method)
+    except TypeError:
+        raise TypeError(f"{name} must be hashable: make it a frozen dataclass") from None
+    return _Protocol(method)
+
+
+@dataclasses.dataclass(frozen=True)
+class ANPE(Minimizer):
+    """Accelerated NPE with restarts: AIPE on Newton steps (Corollary 4.1).
+
+    With `rho`, the oracle is one CRN call and the error falls as T^(−7/2).
+    """
+
+    rho: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "rho")
+
+    def _needs(self, rho: float | None) -> Needs:
+        return _newton_needs(self.rho or rho, 1)
+
+    def _solver(self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False) -> Solver:
+        known, counter = self.rho or rho, None if nested else "outer_steps"
+        if known is None:
+            return Accelerated(monitor, player, AdaptiveNpe(monitor), None, counter)
+        return Accelerated(monitor, player, CrnProx(monitor), lambda p: p.lipschitz(known), counter)
+
+
+@dataclasses.dataclass(frozen=True)
+class ALEN(Minimizer):
+    """Accelerated LEN with restarts: `ANPE` with one Hessian for `m` steps.
+
+    The paper only cites this method. This is a reconstruction with the cited m^(5/7) rate: with
+    `rho`, AIPE's oracle has γ = ρ/m and takes lazy CRN steps until the acceptance test passes.
+    """
+
+    m: int = 10
+    rho: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_period(self)
+        _check_positive(self, "rho")
+
+    def _needs(self, rho: float | None) -> Needs:
+        return _newton_needs(self.rho or rho, self.m)
+
+    def _solver(self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False) -> Solver:
+        known, counter = self.rho or rho, None if nested else "outer_steps"
+        if known is None:
+            return Accelerated(monitor, player, AdaptiveNpe(monitor, self.m), None, counter)
+        inner = LazyCrnProx(monitor, known, self.m)
+        return Accelerated(monitor, player, inner, lambda p: p.lipschitz(known) / self.m, counter)
+
+
+@dataclasses.dataclass(frozen=True)
+class AIPE(Minimizer):
+    """AIPE with restarts (Algorithms 1 and 2) on your own proximal oracle.
+
+    `prox(z_bar, gamma, *args)` returns `(z, u)`: a feasible z and a normal vector u there, with
+    ‖∇h(z) + u + λ(z − z̄)‖ ≤ λ‖z − z̄‖/2 + δ for λ = γ‖z − z̄‖. Values and gradients come from h,
+    and may be inexact too.
+    """
+
+    prox: Callable[..., tuple[PyTree, PyTree]]
+    gamma: float
+
+    def __post_init__(self) -> None:
+        if not callable(self.prox):
+            raise TypeError(f"AIPE's prox must be a function, not {self.prox!r}")
+        if self.gamma is None:
+            raise TypeError("AIPE's gamma must be a positive number, not None")
+        _check_positive(self, "gamma")
+
+    def _needs(self, rho: float | None) -> Needs:
+        return Needs(SLOW_PACE, projection=True, hessian=False)
+
+    def _solver(self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False) -> Solver:
+        return Accelerated(monitor, 0, UserProx(monitor, self.prox), lambda _: self.gamma, "outer_steps")
+
+
+@dataclasses.dataclass(frozen=True)
+class MinimaxAIPE(SaddleMethod):
+    """The triple loop of Chen, Liu, Luo and Zhang (Algorithms 3 to 5), and the default method.
+
+    Args:
+        saddle: The method for the innermost subproblems. Any method for `minimax_solve` will do.
+        minimizer: The method for best responses: `ANPE` or `ALEN`. With `rho`, None means
+            `ANPE()`, or `ALEN(m)` beside `LEN(m)`. Without it, None skips the best responses,
+            because the inner solver's pair already holds what they would compute.
+        rho: The Hessian's Lipschitz constant. With it, the sets must be bounded, f gets the cubic
+            regularisation of Lemma 5.1, and the inner methods run with their theorems' constants.
+        gamma: The proximal weight. None means ρ, or ρ/√m with `LEN(m)`. Without `rho` it means a
+            tiny weight that rises only if a subproblem proves hard.
+    """
+
+    saddle: Any = NPE()
+    minimizer: ANPE | ALEN | None = None
+    rho: float | None = None
+    gamma: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_positive(self, "rho", "gamma")
+        as_saddle_method(self.saddle, "MinimaxAIPE's saddle")
+        if not isinstance(self.minimizer, ANPE | ALEN | None):
+            raise TypeError(
+                f"MinimaxAIPE's minimizer must be ANPE(), ALEN() or None, not {self.minimizer!r}. "
+                "A fixed prox cannot serve best responses, whose function changes at every step."
+            )
+
+    def _parts(self, rho: float | None) -> tuple[SaddleMethod, Minimizer | None]:
+        minimizer = self.minimizer
+        if minimizer is None and rho is not None:
+            minimizer = ALEN(self.saddle.m) if isinstance(self.saddle, LEN) else ANPE()
+        return as_saddle_method(self.saddle, "saddle"), minimizer
+
+    def _needs(self, rho: float | None) -> Needs:
+        rho = self.rho or rho
+        saddle, minimizer = self._parts(rho)
+        parts = [saddle._needs(rho), *([] if minimizer is None else [minimizer._needs(rho)])]
+        quick = all(part.pace is NEWTON_PACE for part in parts) and minimizer is None and not self.gamma
+        return Needs(
+            NEWTON_PACE if quick else SLOW_PACE,
+            projection=minimizer is not None or any(part.projection for part in parts),
+            hessian=any(part.hessian for part in parts),
+            snapshot=any(part.snapshot for part in parts),
+            diameters=rho is not None or any(part.diameters for part in parts),
+        )
+
+    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+        rho = self.rho or rho
+        saddle, minimizer = self._parts(rho)
+        gamma = self.gamma
+        if gamma is None and rho is not None:
+            gamma = rho / math.sqrt(self.saddle.m if isinstance(self.saddle, LEN) else 1)
+        solver = saddle._solver(monitor, rho)
+        for player, counter in ((1, "middle_steps"), (0, "outer_steps")):
+            partner = minimizer and minimizer._solver(monitor, rho, 1 - player, nested=True)
+            weight = None if gamma is None else lambda _: gamma
+            solver = Accelerated(monitor, player, solver, weight, counter, partner)
+        return solver if rho is None else Regularised(monitor, solver)

@@ -1,0 +1,86 @@
+"""Solvers that use no Hessian: extragradient, and any method with `init` and `step`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..layout import PyTree
+from ..numerics import norm, ratio
+from ..oracles.extragradient import extragradient
+from ..problem import Point, Problem
+from .monitor import Run
+from .solver import Stepper
+
+_STIFFNESS_LIMIT = 0.9
+
+
+@dataclasses.dataclass(frozen=True)
+class ExtragradientSteps(Stepper):
+    """Korpelevich's method. Without a `size`, the step backtracks and grows again."""
+
+    size: float | None
+
+    def start(self, problem: Problem, run: Run) -> tuple[Array, Run]:
+        z = run.point.z
+        guess = ratio(1 + norm(z), norm(run.magnitude())) if self.size is None else self.size
+        return jnp.asarray(guess, z.dtype), run
+
+    def step(self, problem: Problem, eta: Array, run: Run) -> tuple[Array, Run]:
+        limit = _STIFFNESS_LIMIT if self.size is None else None
+        step = extragradient(problem, run.point, eta, limit, run.running)
+        if self.size is None:
+            factor = jnp.where(step.stiffness < 0.1, 2, jnp.where(step.stiffness < 0.7, 1.05, 1))
+            eta = step.eta * jnp.where(step.point.is_finite(), factor, 0.25)
+            eta = jnp.minimum(eta, jnp.finfo(eta.dtype).max ** 0.5)
+        run = self.monitor.observe(run.count(gradients=step.gradients), step.point)
+        return eta, run if self.size is None else run.abandon(~step.point.is_finite())
+
+
+class Operator:
+    """What a user's method sees of a problem. Points are pairs (x, y), shaped like the starts."""
+
+    def __init__(self, problem: Problem, known: tuple[PyTree, Point]) -> None:
+        self._problem, self._known = problem, known
+        self.calls = 0
+
+    def field(self, z: PyTree) -> PyTree:
+        """The monotone field (∇ₓf, −∇ᵧf), with any proximal terms included."""
+        objective = self._problem.objective
+        given, point = self._known
+        if z is not given:
+            point = self._problem.evaluate(objective.flatten(*z))
+            self.calls += 1
+        return objective.unflatten(self._problem.field(point))
+
+    def project(self, z: PyTree) -> PyTree:
+        """The nearest feasible pair."""
+        objective = self._problem.objective
+        return objective.unflatten(self._problem.region.project(objective.flatten(*z)))
+
+
+@dataclasses.dataclass(frozen=True)
+class UserSteps(Stepper):
+    """A method with `init(operator, z) -> state` and `step(operator, z, state) -> (z, state)`."""
+
+    method: Any
+
+    def _view(self, problem: Problem, run: Run) -> tuple[Operator, PyTree]:
+        pair = problem.objective.unflatten(run.point.z)
+        return Operator(problem, (pair, run.point)), pair
+
+    def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
+        operator, pair = self._view(problem, run)
+        state = jax.tree.map(jnp.asarray, self.method.init(operator, pair))
+        return state, run.count(gradients=operator.calls)
+
+    def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
+        operator, pair = self._view(problem, run)
+        pair, new_state = self.method.step(operator, pair, state)
+        new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
+        region = problem.region
+        point = problem.evaluate(region.restore(region.project(problem.objective.flatten(*pair))))
+        run = self.monitor.observe(run.count(gradients=operator.calls + 1), point)
+        return new_state, run.abandon(~point.is_finite())

@@ -1,0 +1,39 @@
+"""A live progress bar. It is the only part of a solve that calls back to the host."""
+
+import math
+import sys
+import time
+
+import jax
+from jax import Array
+
+from ..solution import Status
+
+_WIDTH, _SECONDS_BETWEEN_DRAWS = 24, 0.1
+
+
+class Bar:
+    """Shows how many of the digits between the first error and the tolerance are done."""
+
+    def __init__(self) -> None:
+        self._first_excess = math.inf
+        self._drawn_at = -math.inf
+
+    def _draw(self, step: Array, gap: Array, residual: Array, excess: Array, status: Array) -> None:
+        finished = int(status) >= 0
+        if int(step) == 0 or not math.isfinite(self._first_excess):
+            self._first_excess, self._drawn_at = float(excess), -math.inf
+        if not finished and time.monotonic() - self._drawn_at < _SECONDS_BETWEEN_DRAWS:
+            return
+        self._drawn_at = time.monotonic()
+        done = 1.0 if excess <= 1 else 0.0
+        if 1 < excess < self._first_excess < math.inf:
+            done = 1 - math.log(excess) / math.log(self._first_excess)
+        bar = ("#" * round(done * _WIDTH)).ljust(_WIDTH, "-")
+        measure = f"gap {float(gap):.2e}" if math.isfinite(gap) else f"residual {float(residual):.2e}"
+        end = f"  {Status(int(status)).name}\n" if finished else ""
+        print(f"\r[{bar}] step {int(step)}  {measure}", end=end, file=sys.stderr, flush=True)
+
+    def show(self, step: Array, gap: Array, residual: Array, excess: Array, status: Array | int) -> None:
+        """Draw from traced code. A status that is not negative ends the line."""
+        jax.debug.callback(self._draw, step, gap, residual, excess, status)

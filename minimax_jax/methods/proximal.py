@@ -1,0 +1,79 @@
+"""Proximal oracles for minimisation with known constants: CRN, lazy CRN steps, and a user's own.
+
+Each is the inner solver of an `Accelerated` loop, whose proximal term is the problem's last cubic.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..numerics import norm
+from ..oracles.acceptance import Verdict
+from ..oracles.crn import Kept, crn, nothing_kept
+from ..problem import Point, Problem
+from ..tracing import Traced
+from .monitor import Run
+from .solver import Judge, Ruling, Rulings, Solver, Stepper
+
+
+def _proximal_center(problem: Problem, run: Run) -> tuple[Point, Run]:
+    cubic = problem.cubics[-1]
+    z = run.point.z.at[problem.objective.spans[cubic.player]].set(cubic.center)
+    return problem.evaluate(z), run.count(gradients=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class CrnProx(Solver):
+    """One call of CRN(z̄, 2γ), which is a (0, γ)-proximal oracle for γ ≥ ρ (Lemma 4.1)."""
+
+    def solve(self, problem: Problem, state: None, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+        center, run = _proximal_center(problem, run)
+        hessian, run = self.monitor.hessian(run, center.z, 1)
+        unregularised = dataclasses.replace(problem, cubics=problem.cubics[:-1])
+        oracle = crn(unregularised, center, hessian, 2 * problem.cubics[-1].weight, active=run.running)
+        run = run.count(gradients=1, factorizations=oracle.factorizations, hessian_products=oracle.hessian_products)
+        run = self.monitor.observe(run, problem.evaluate(oracle.z))
+        return None, run, judge(run)
+
+
+@dataclasses.dataclass(frozen=True)
+class LazyCrnProx(Stepper):
+    """Lazy CRN steps on h + (γ/3)‖· − z̄‖³ with λ = 3m(ρ + 2γ)‖s‖ (Doikov, Chayti and Jaggi, 2023)."""
+
+    rho: float
+    m: int
+
+    def solve(self, problem: Problem, state: None, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+        center, run = _proximal_center(problem, run)
+        kept = nothing_kept(problem, center.z) if self.m > 1 else None
+        return None, *super().solve(problem, (center, kept), run, judge)[1:]
+
+    def step(self, problem: Problem, state: tuple[Point, Kept | None], run: Run) -> tuple[Any, Run]:
+        point, kept = state
+        hessian, run = self.monitor.hessian(run, point.z, self.m)
+        if kept is not None:
+            kept = kept._replace(lam=jnp.where(run.age == 1, 0, kept.lam))
+        regularization = 6 * self.m * problem.lipschitz(self.rho)
+        oracle = crn(problem, point, hessian, regularization, active=run.running, kept=kept)
+        run = run.count(gradients=1, factorizations=oracle.factorizations, hessian_products=oracle.hessian_products)
+        run = self.monitor.observe(run, problem.evaluate(oracle.z))
+        return (run.point, oracle.kept), run
+
+
+@dataclasses.dataclass(frozen=True)
+class UserProx(Solver):
+    """A user's `prox(z̄, γ) -> (z, u)`, trusted to be a (δ, γ)-proximal oracle."""
+
+    prox: Traced
+
+    def solve(self, problem: Problem, state: None, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+        cubic, layout = problem.cubics[-1], problem.objective.layouts[0]
+        z, u = map(layout.flatten, self.prox(layout.unflatten(cubic.center), jnp.asarray(cubic.weight)))
+        # The certificate is valid only at a feasible point.
+        point = problem.evaluate(problem.region.project(z))
+        run = self.monitor.observe(run.count(gradients=1), point)
+        lam = cubic.weight * norm(point.z - cubic.center)
+        valid = point.is_finite() & (lam > 0)
+        verdict = Verdict(valid, cubic.center - (point.field + u) / lam, jnp.zeros_like(lam))
+        return None, run, (*judge(run)[:-1], Ruling(valid, verdict))

@@ -1,0 +1,78 @@
+"""The interface between the driver and the algorithms, and between an algorithm and its inner one."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import loop, zeros_from
+from ..problem import Problem
+from .monitor import Monitor, Run
+
+
+class Ruling(NamedTuple):
+    """An enclosing loop's word on the latest point."""
+
+    stop: Array
+    detail: Any = None
+
+
+Rulings = tuple[Ruling, ...]
+Judge = Callable[[Run], Rulings]  # a ruling from each enclosing loop, outermost first
+
+
+def may_continue(run: Run, rulings: Rulings) -> Array:
+    """False once the run has ended or any enclosing loop has what it needs."""
+    go = run.running
+    for ruling in rulings:
+        go &= ~ruling.stop
+    return go
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver(abc.ABC):
+    """An algorithm, bound to the monitor of one solve."""
+
+    monitor: Monitor
+
+    def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
+        """The state to carry through all calls of `solve`, from `run.point`."""
+        return None, run
+
+    @abc.abstractmethod
+    def solve(self, problem: Problem, state: Any, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+        """Work on `problem` for at least one step, until `may_continue` fails.
+
+        Between calls the problem's cubic terms may change.
+        """
+
+
+class Stepper(Solver):
+    """A solver that is one loop."""
+
+    def resume(self, problem: Problem, state: Any, run: Run) -> Any:
+        """Adapt the state to a new problem."""
+        return state
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
+        """One step, which ends by showing its point to the monitor."""
+
+    def solve(self, problem: Problem, state: Any, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+        def advance(carry: tuple[Any, Run, Rulings]) -> tuple[Any, Run, Rulings]:
+            state, run = self.step(problem, carry[0], carry[1])
+            return state, run, judge(run)
+
+        carry = self.resume(problem, state, run), run, zeros_from(judge, run)
+        return loop(lambda c: may_continue(c[1], c[2]), advance, carry)
+
+
+def unjudged(run: Run) -> Rulings:
+    return ()
+
+
+def infinity(like: Array) -> Array:
+    return jnp.full((), jnp.inf, like.dtype)

@@ -1,0 +1,104 @@
+"""Small array and control-flow helpers shared by every layer."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+Scalar = Array | float
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Array) -> float:
+    """A positive number whose square and reciprocal square are still normal."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.45
+
+
+def largest(v: Array) -> Array:
+    return jnp.max(jnp.abs(v), initial=0)
+
+
+@jax.jit
+def norm(v: Array) -> Array:
+    """The Euclidean norm; float32 entries are rescaled so that their squares stay in range."""
+    if v.dtype != jnp.float32:
+        return jnp.sqrt(jnp.sum(v * v))
+    scale = largest(v)
+    return scale * jnp.sqrt(jnp.sum(jnp.square(ratio(v, scale))))
+
+
+@jax.jit
+def ratio(top: Scalar, bottom: Array) -> Array:
+    """`top / bottom`, and zero where `bottom` is."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+@jax.jit
+def finite_or_zero(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)
+
+
+def join(parts: Sequence[Array], like: Array) -> Array:
+    """Concatenate any number of vectors, none included."""
+    parts = [part for part in parts if part.size]
+    if not parts:
+        return jnp.zeros(0, like.dtype)
+    return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+
+
+def embed(part: Array, span: slice, size: int) -> Array:
+    """Pad `part` with zeros so that it fills `span` of a last axis of length `size`."""
+    widths = [(0, 0, 0)] * (part.ndim - 1) + [(span.start, size - span.stop, 0)]
+    return lax.pad(part, jnp.zeros((), part.dtype), widths)
+
+
+def probe(like: Array, seed: Array | int = 0) -> Array:
+    """A fixed pseudo-random vector with entries of either sign and size from 1/2 to 3/2.
+
+    An integer hash, because `jax.random` takes far longer to compile.
+    """
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + jnp.uint32(seed) * jnp.uint32(7919)
+    for multiplier in (2654435761, 2246822519, 3266489917):
+        bits = bits * jnp.uint32(multiplier)
+        bits = bits ^ (bits >> 15)
+    uniform = bits.astype(like.dtype) * 2.0**-31 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def zeros_from(function: Callable[..., T], *args: Any) -> T:
+    """Zeros shaped like `function(*args)`, to start a loop without compiling its body twice."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))
+
+
+def loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` whose carry may start from constants inside `shard_map`."""
+    axes = tuple(jax.sharding.get_abstract_mesh().manual_axes)
+    if not axes:
+        return lax.while_loop(condition, body, start)
+
+    def varying(carry: T) -> T:
+        true = lax.pcast(jnp.array(True), axes, to="varying")
+        return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), carry)
+
+    return lax.while_loop(condition, lambda carry: varying(body(carry)), varying(start))
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition` holds, else `value`.
+
+    Under `vmap`, `lax.cond` always runs both branches. This loop of at most one pass runs
+    `update` only if some member of the batch needs it.
+    """
+    done = jnp.array(False)
+    return loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]

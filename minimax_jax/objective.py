@@ -1,0 +1,94 @@
+"""The user's f as a function of the flat vector z = (x, y), with its derivatives."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .layout import Layout, PyTree
+from .numerics import join
+from .structure import Structure, analyse
+from .tracing import Traced
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["function"], meta_fields=["layouts"]
+)
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """f and its derivatives. Player 0 is x and player 1 is y.
+
+    The jitted methods are traced once, however many loops call them.
+    """
+
+    function: Traced
+    layouts: tuple[Layout, Layout]
+
+    @property
+    def size(self) -> int:
+        return self.spans[1].stop
+
+    @property
+    def spans(self) -> tuple[slice, slice]:
+        x_size, y_size = (layout.size for layout in self.layouts)
+        return slice(0, x_size), slice(x_size, x_size + y_size)
+
+    def per_player(self, pair: Array | tuple[float, float]) -> Array:
+        """The vector with `pair[0]` in x's entries and `pair[1]` in y's."""
+        values = jnp.asarray(pair, self.layouts[0].dtype)
+        return jnp.where(jnp.arange(self.size) < self.layouts[0].size, values[0], values[1])
+
+    @property
+    def signs(self) -> Array:
+        """The factors that turn the gradient into the monotone field F = (∇ₓf, −∇ᵧf)."""
+        return self.per_player((1.0, -1.0))
+
+    def flatten(self, x: PyTree, y: PyTree) -> Array:
+        return jnp.concatenate([self.layouts[0].flatten(x), self.layouts[1].flatten(y)])
+
+    def unflatten(self, z: Array) -> tuple[PyTree, PyTree]:
+        x, y = (layout.unflatten(z[s]) for layout, s in zip(self.layouts, self.spans, strict=True))
+        return x, y
+
+    def _scalar(self, x: PyTree, y: PyTree) -> Array:
+        return jnp.asarray(self.function(x, y), self.layouts[0].dtype)
+
+    def value(self, z: Array) -> Array:
+        return self._scalar(*self.unflatten(z))
+
+    @jax.jit
+    def _value_and_gradient(self, x: PyTree, y: PyTree) -> tuple[Array, tuple[PyTree, PyTree]]:
+        return jax.value_and_grad(self._scalar, (0, 1))(x, y)
+
+    def _gradient(self, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
+        return self._value_and_gradient(x, y)[1]
+
+    def _flat_parts(self, pair: tuple[PyTree, PyTree]) -> tuple[Array, Array]:
+        return self.layouts[0].flatten(pair[0]), self.layouts[1].flatten(pair[1])
+
+    @jax.jit
+    def value_and_field(self, z: Array) -> tuple[Array, Array]:
+        value, gradient = self._value_and_gradient(*self.unflatten(z))
+        x_part, y_part = self._flat_parts(gradient)
+        return value, join([x_part, -y_part], z)
+
+    @jax.jit
+    def hessian_product(self, z: Array, direction: Array) -> Array:
+        result = jax.jvp(self._gradient, self.unflatten(z), self.unflatten(direction))[1]
+        return self.flatten(*result)
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def block_product(self, player: int, z: Array, direction: Array) -> tuple[Array, Array]:
+        """The x and y parts of the Hessian's product with a direction of one player."""
+        x, y = self.unflatten(z)
+
+        def partial(own: PyTree) -> tuple[PyTree, PyTree]:
+            return self._gradient(x, own) if player else self._gradient(own, y)
+
+        tangent = self.layouts[player].unflatten(direction)
+        return self._flat_parts(jax.jvp(partial, ((x, y)[player],), (tangent,))[1])
+
+    def structure(self) -> Structure:
+        return analyse(self._gradient, *(layout.abstract() for layout in self.layouts))

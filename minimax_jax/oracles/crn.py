@@ -1,0 +1,142 @@
+"""The cubic regularised Newton oracle (Definition 3.2) and its lazy form, solved to rounding."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import Scalar, embed, epsilon, largest, loop, norm, ratio, select, tiny, when, zeros_from
+from ..problem import Point, Problem
+from . import interior
+
+_MOST_ITERATIONS = 100
+
+
+class Kept(NamedTuple):
+    """Factors that later calls with the same Hessian may reuse."""
+
+    factors: Any
+    lam: Array  # the shift that they were made with; zero if they must not be used
+
+
+class CrnStep(NamedTuple):
+    z: Array
+    normal: Array
+    lam: Array
+    exact: Array  # whether the iteration converged
+    kept: Kept | None
+    factorizations: Array
+    hessian_products: Array
+
+
+class _Iterate(NamedTuple):
+    count: Array
+    z: Array
+    duals: interior.Duals
+    move: Array
+    done: Array
+    kept: Kept | None
+    factorizations: Array
+    hessian_products: Array
+
+
+def nothing_kept(problem: Problem, z: Array) -> Kept | None:
+    """Room for factors, or None where a barrier would outdate them at once."""
+    if interior.has_barrier(problem.region) or not problem.linear.factorises:
+        return None
+
+    def factors() -> Any:
+        one = jnp.ones((), z.dtype)
+        system = problem.system(z, interior.start(problem.region, z, one, one), one, z)
+        return problem.linear.factor(problem.linear.hessian(z), system)[0]
+
+    return Kept(zeros_from(factors), jnp.zeros((), z.dtype))
+
+
+def crn(
+    problem: Problem,
+    center: Point,
+    hessian: Any,
+    regularization: Scalar,
+    *,
+    active: Array | bool = True,
+    kept: Kept | None = None,
+    expected_length: Scalar = jnp.inf,
+) -> CrnStep:
+    """Solve the variational inequality of F(z̄) + J s + λ s, with s = z − z̄ and λ = M‖s‖/2.
+
+    M is `regularization`. J is made of `hessian`, which may be that of an earlier point, and the
+    cubic terms' own Hessian at z̄. With `kept` factors, the iteration corrects its defect with them
+    for as long as that converges quickly, so the answer is the same.
+    """
+    region, linear, signs = problem.region, problem.linear, problem.objective.signs
+    field, eps = problem.field(center), epsilon(center.z)
+
+    def model(z: Array) -> tuple[Array, Array]:
+        step = z - center.z
+        lam = regularization / 2 * norm(step)
+        curved = signs * linear.product(hessian, step) + problem.cubic_product(center.z, step)
+        return field + curved + lam * step, lam
+
+    def newton(it: _Iterate) -> _Iterate:
+        value, lam = model(it.z)
+        step = it.z - center.z
+        length = norm(step)
+        system = problem.system(it.z, it.duals, lam + tiny(step), center.z)
+        if it.kept is None:
+            (factors, products), kept, stale = linear.factor(hessian, system), None, jnp.array(False)
+        else:
+            stale = lam < 1.5 * it.kept.lam
+            kept = when(~stale & active & ~it.done, lambda _: Kept(linear.factor(hessian, system)[0], lam), it.kept)
+            factors, products = kept.factors, 0
+
+        # λ's own derivative adds a term of rank one, which couples the players symmetrically and
+        # so has no place in the quasi-definite matrix: apply Sherman and Morrison's formula.
+        radial = embed(ratio(step, length), slice(0, step.size), step.size + system.compliance.size)
+        column = lam * radial * embed(system.mask(signs), slice(0, step.size), radial.size)
+        response, spent = linear.solve(hessian, system, factors, column)
+
+        def solve(rhs: Array) -> tuple[Array, Array | int]:
+            plain, products = linear.solve(hessian, system, factors, rhs)
+            return plain - response * (radial @ plain) / (1 + radial @ response), products
+
+        direction, solving = interior.newton_direction(region, system, solve, it.z, it.duals, value, 0.0, 1)
+        gap = interior.complementarity(it.duals, step)
+        closeness = ratio(gap, lam * length**2)
+        fraction = 1 - jnp.clip(closeness, eps**0.4, 0.01)
+        stride = jnp.minimum(1, fraction * direction.to_boundary)
+        z, duals = interior.advance(region, it.z, it.duals, direction, stride)
+
+        move, rounding = norm(direction.dz), 8 * eps * norm(it.z)
+        slow = move > 0.3 * it.move
+        settled = move <= eps**0.7 * length + rounding
+        settled |= ~stale & (move >= it.move) & (move <= eps**0.4 * length + 100 * rounding)
+        gap = interior.complementarity(duals, step)
+        settled &= gap <= eps**0.6 * (jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2) + tiny(z) ** 0.5
+        if kept is not None:
+            kept = kept._replace(lam=jnp.where(slow & stale, 0, kept.lam))
+        sound = jnp.isfinite(move + gap)
+        return _Iterate(
+            jnp.where(sound, it.count + 1, _MOST_ITERATIONS),
+            *select(sound, (z, duals), (it.z, it.duals)),
+            move,
+            sound & settled,
+            kept,
+            it.factorizations + (~stale & linear.factorises),
+            it.hessian_products + (0 if linear.factorises else products + spent + solving + 1),
+        )
+
+    # Start from a projected gradient step of the length that the cubic term alone would allow.
+    lam = jnp.sqrt(regularization / 2 * norm(field))
+    lam = jnp.maximum(lam, ratio(norm(field), jnp.asarray(expected_length, field.dtype)))
+    z = region.project(center.z - ratio(field, lam))
+    length = norm(z - center.z)
+    fraction = jnp.clip(0.3 * length / jnp.maximum(1, largest(z)), eps**0.6, 0.3)
+    z = region.inward(z, fraction)
+    duals = interior.start(region, z, jnp.abs(model(z)[0]) @ (jnp.abs(z - center.z) + length / z.size), fraction)
+    zero = jnp.int32(0)
+    first = _Iterate(zero, z, duals, jnp.full_like(length, jnp.inf), jnp.array(False), kept, zero, zero)
+    last = loop(lambda it: active & ~it.done & (it.count < _MOST_ITERATIONS), newton, first)
+    value, lam = model(last.z)
+    products = last.hessian_products + (0 if linear.factorises else 2)
+    return CrnStep(last.z, -value, lam, last.done, last.kept, last.factorizations, products)

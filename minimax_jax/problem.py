@@ -1,0 +1,110 @@
+"""A saddle-point problem on flat vectors: the user's f, plus the cubic terms that loops add."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .certificate import Certificate, Multipliers, certify, summarise
+from .linalg.system import LinearAlgebra, System
+from .numerics import Scalar, embed, norm, ratio
+from .objective import Objective
+from .sets.constraints import Dual, Linearisation
+from .sets.region import Region
+
+
+class Point(NamedTuple):
+    """A point with the value and field F = (∇ₓf, −∇ᵧf) of the user's own f."""
+
+    z: Array
+    value: Array
+    field: Array
+    multipliers: Multipliers | None  # only for sets without a closed form
+
+    def is_finite(self) -> Array:
+        # The value counts too: x − log x has a finite gradient where x < 0.
+        return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.field + self.z))
+
+
+class Cubic(NamedTuple):
+    """The term ±(weight/3)‖· − center‖³ of one player: added for x, subtracted for y."""
+
+    player: int
+    weight: Scalar
+    center: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    objective: Objective
+    region: Region
+    linear: LinearAlgebra
+    cubics: tuple[Cubic, ...] = ()
+
+    def with_cubic(self, player: int, weight: Scalar, center: Array) -> "Problem":
+        return dataclasses.replace(self, cubics=(*self.cubics, Cubic(player, weight, center)))
+
+    def freeze(self, player: int, z: Array) -> "Problem":
+        """The other player's best-response problem, with this one held at its part of z."""
+        cubics = tuple(cubic for cubic in self.cubics if cubic.player != player)
+        return dataclasses.replace(self, region=self.region.freeze(player, z), cubics=cubics)
+
+    def evaluate(self, z: Array, duals: tuple[Dual, ...] | None = None) -> Point:
+        multipliers = None if self.region.exact else summarise(self.region, z, duals)
+        return Point(z, *self.objective.value_and_field(z), multipliers)
+
+    def _offsets(self, z: Array) -> Iterator[tuple[Cubic, slice, Array, Array]]:
+        for cubic in self.cubics:
+            span = self.objective.spans[cubic.player]
+            offset = z[span] - cubic.center
+            yield cubic, span, offset, norm(offset)
+
+    def value(self, point: Point) -> Array:
+        value = point.value
+        for cubic, _, _, length in self._offsets(point.z):
+            value += (-1) ** cubic.player * cubic.weight / 3 * length**3
+        return value
+
+    # The cubic's derivatives are written out, because autodiff gives NaN at its centre.
+    def field(self, point: Point) -> Array:
+        field = point.field
+        for cubic, span, offset, length in self._offsets(point.z):
+            field += embed(cubic.weight * length * offset, span, field.size)
+        return field
+
+    def cubic_terms(self, z: Array) -> Iterator[tuple[slice, Linearisation]]:
+        """The Hessians weight · (‖s‖ I + s sᵀ/‖s‖), with the second part as a row."""
+        for cubic, span, offset, length in self._offsets(z):
+            row = jnp.sqrt(ratio(cubic.weight, length)) * offset
+            diagonal = jnp.full_like(offset, cubic.weight * length)
+            yield span, Linearisation(diagonal, row[None], jnp.ones(1, z.dtype))
+
+    def cubic_product(self, z: Array, v: Array) -> Array:
+        """The Jacobian of the cubic terms' field at z, times v."""
+        product = jnp.zeros_like(v)
+        for cubic, span, offset, length in self._offsets(z):
+            part = length * v[span] + offset * ratio(offset @ v[span], length)
+            product += embed(cubic.weight * part, span, v.size)
+        return product
+
+    def lipschitz(self, rho: float) -> Scalar:
+        """The Lipschitz constant of this problem's Hessian, if that of f's is `rho`."""
+        x_part, y_part = (sum(c.weight for c in self.cubics if c.player == p) for p in (0, 1))
+        return rho + 2 * jnp.maximum(x_part, y_part) if self.cubics else rho
+
+    def system(self, z: Array, duals: tuple[Dual, ...], shift: Scalar, cubics_at: Array) -> System:
+        """The Newton system at z. The constraints' rows come first."""
+        barriers = zip(self.region.barriers, duals, strict=True)
+        terms = [(b.span, b.linearise(z[b.span], dual)) for b, dual in barriers]
+        terms += self.cubic_terms(cubics_at)
+        return System.assemble(self.objective, shift, terms, self.region.free)
+
+    def guided_field(self, point: Point) -> Array:
+        """The field plus the normal vector of the constraints that `region.project` ignores."""
+        field = self.field(point)
+        return field if point.multipliers is None else field + point.multipliers.normal
+
+    def certificate(self, point: Point) -> Certificate:
+        return certify(self.region, point.z, self.field(point), point.multipliers)

@@ -1,0 +1,120 @@
+"""Single questions about a problem: one CRN step, and the duality gap of a given pair."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .inputs import Inputs, check_scalar, prepare
+from .layout import Layout, PyTree, with_arrays
+from .linalg.choice import choose
+from .methods.catalogue import ANPE
+from .methods.tolerance import default_factor
+from .numerics import largest, norm
+from .objective import Objective
+from .oracles.crn import crn
+from .problem import Problem
+from .sets.catalogue import Reals
+from .solution import Status
+from .solve import minimize
+from .certificate import summarise
+
+
+@jax.jit
+def _crn_step(inputs: Inputs, center: PyTree, snapshot: PyTree, regularization: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        objective, region = inputs.objective, inputs.region()
+        z = objective.flatten(*center)
+        problem = Problem(objective, region, choose(objective, region, z, "auto"))
+        hessian = problem.linear.hessian(objective.flatten(*snapshot))
+        step = crn(problem, problem.evaluate(z), hessian, jnp.asarray(regularization, z.dtype))
+        solved = step.exact & ~region.is_empty()
+        return tuple(objective.unflatten(jnp.where(solved, v, jnp.nan)) for v in (step.z, step.normal))
+
+
+def crn_step(
+    f: Callable[..., Array],
+    x: PyTree,
+    y: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    regularization: float | Array,
+    x_set: PyTree = Reals(),
+    y_set: PyTree = Reals(),
+    snapshot: tuple[PyTree, PyTree] | None = None,
+) -> tuple[tuple[PyTree, PyTree], tuple[PyTree, PyTree]]:
+    """One call of the cubic regularised Newton oracle at z̄ = (x, y).
+
+    Finds the feasible z for which u = −(F(z̄) + J s + λ s) is in the normal cone at z, where
+    s = z − z̄, λ = `regularization` · ‖s‖/2, F = (∇ₓf, −∇ᵧf) and J is its Jacobian.
+
+    Args:
+        regularization: The weight of the cubic term; 2ρ gives a (0, ρ)-proximal oracle.
+        snapshot: A pair `(x, y)` at which to take J instead of z̄, for the lazy oracle.
+
+    Returns:
+        `(x, y), (u_x, u_y)`. All are NaN if the step does not exist, as with NaN data or an empty
+        set. They are not differentiable in reverse mode.
+    """
+    check_scalar(regularization, "regularization", positive=True)
+    inputs, center = prepare(f, {"x": x, "y": y}, args, (x_set, y_set))
+    if snapshot is None:
+        return _crn_step(inputs, center, center, regularization)
+    layouts = inputs.objective.layouts
+    if not isinstance(snapshot, tuple | list) or len(snapshot) != 2:
+        raise TypeError("snapshot must be a pair (x, y)")
+    snapshot = with_arrays(snapshot[0], "snapshot"), with_arrays(snapshot[1], "snapshot")
+    if tuple(Layout.of(part, layouts[0].dtype) for part in snapshot) != layouts:
+        raise ValueError("snapshot must be a pair shaped like (x, y)")
+    return _crn_step(inputs, center, snapshot, regularization)
+
+
+def _negated_in_y(y: PyTree, x: PyTree, function: Any) -> Array:
+    return -function(x, y)
+
+
+def _in_x(x: PyTree, y: PyTree, function: Any) -> Array:
+    return function(x, y)
+
+
+@jax.jit
+def _duality_gap(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> tuple[Array, Array]:
+    inputs, pair = lax.stop_gradient((inputs, pair))
+    objective, (x_set, y_set) = inputs.objective, inputs.sets
+    x, y = objective.unflatten(objective.flatten(*pair))
+    half = None if tol is None else tol / 2
+    responses = (
+        minimize(_in_x, x, (y, objective.function), x_set=x_set, tol=half),
+        minimize(_negated_in_y, y, (x, objective.function), x_set=y_set, tol=half),
+    )
+    lower = -responses[0].value - responses[1].value
+    rounding = 4 * jnp.finfo(lower.dtype).eps * sum(jnp.abs(r.value) for r in responses)
+    upper = lower + rounding + sum(response.gap for response in responses)
+    # A response that is not known to be feasible bounds nothing.
+    simple = inputs.region().exact
+    known = [r.converged | jnp.isfinite(r.gap) | (simple & (r.status != Status.INFEASIBLE)) for r in responses]
+    return jnp.where(known[0] & known[1], lower - rounding, -jnp.inf), upper
+
+
+def duality_gap(
+    f: Callable[..., Array],
+    x: PyTree,
+    y: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    x_set: PyTree = Reals(),
+    y_set: PyTree = Reals(),
+    tol: float | Array | None = None,
+) -> tuple[Array, Array]:
+    """Bracket the duality gap max f(x, ·) − min f(·, y) of any pair, by two best responses.
+
+    Returns:
+        `(lower, upper)`, about `tol` apart on bounded sets. On an unbounded set no finite
+        computation bounds the gap from above, so `upper` is `inf`; `lower` is still accurate.
+        Neither is differentiable.
+    """
+    if tol is not None:
+        check_scalar(tol, "tol")
+    return _duality_gap(*prepare(f, {"x": x, "y": y}, args, (x_set, y_set)), tol)

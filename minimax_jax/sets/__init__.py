@@ -1,0 +1,1 @@
+"""Feasible sets: what users write (`catalogue`) and the solver's description (`region`)."""

@@ -1,0 +1,340 @@
+"""The sets that users write. Each is a pytree of its parameters."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..layout import Layout, PyTree, with_arrays
+from ..numerics import tiny
+from ..tracing import Traced, trace
+from .constraints import AbsoluteSum, Equalities, Inequalities, Rows
+from .geometry import CrossPolytope, EuclideanBall, Interval, Simplices, Space
+from .region import Block, intersect, interval_block
+
+
+class Set(abc.ABC):
+    """A closed convex set. `a & b` is the intersection of two."""
+
+    _fields: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def rebuild(_: None, values: tuple[Any, ...]) -> "Set":
+            # JAX rebuilds pytrees around placeholders, which the constructors would refuse.
+            instance = object.__new__(cls)
+            instance.__dict__.update(zip(cls._fields, values, strict=True))
+            return instance
+
+        jax.tree_util.register_pytree_node(
+            cls, lambda self: ([getattr(self, name) for name in cls._fields], None), rebuild
+        )
+
+    def __and__(self, other: "Set") -> "Set":
+        if not isinstance(other, Set):
+            return NotImplemented
+        return Intersection(self, other)
+
+    def __repr__(self) -> str:
+        given = ((name, getattr(self, name)) for name in self._fields)
+        shown = ", ".join(f"{name}={value!r}" for name, value in given if value is not None)
+        return f"{type(self).__name__}({shown})"
+
+    def _traced(self, layout: Layout) -> "Set":
+        """The same set with any Python function traced, ready to cross `jit`."""
+        return self
+
+    @abc.abstractmethod
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        """Describe the set on the entries `span` of z, which have the given layout."""
+
+
+def _require(holds: Callable[..., Any], message: str, *parameters: PyTree) -> None:
+    """Check concrete parameters. Traced ones are left to the solve, which gives a status."""
+    leaves = jax.tree.leaves(parameters)
+    if len(leaves) == len(parameters) and not any(isinstance(p, jax.core.Tracer) for p in leaves):
+        if not np.all(holds(*map(np.asarray, leaves))):
+            raise ValueError(message)
+
+
+def _broadcast(value: Any, shape: tuple[int, ...], layout: Layout, name: str) -> Array:
+    try:
+        return jnp.broadcast_to(jnp.asarray(value, layout.dtype), shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {jnp.shape(value)}, which does not broadcast to shape {shape}"
+        ) from None
+
+
+def _spread(value: PyTree, layout: Layout, name: str) -> Array:
+    """One entry of `value` for each entry of the variable."""
+    leaves, structure = jax.tree.flatten(value)
+    if jax.tree_util.treedef_is_leaf(structure):
+        leaves = leaves * len(layout.shapes)
+    elif structure != layout.structure:
+        raise ValueError(f"{name} must be an array or a pytree like the start, not {structure}")
+    pairs = zip(leaves, layout.shapes, strict=True)
+    return jnp.concatenate([_broadcast(leaf, shape, layout, name) for leaf, shape in pairs])
+
+
+def _open_block(span: slice, *rows: Rows) -> Block:
+    return Block(span, Space(), rows=rows, exact=not rows)
+
+
+class Reals(Set):
+    """No constraint."""
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        yield _open_block(span)
+
+
+class NonNegative(Set):
+    """Every entry is at least zero."""
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        zeros = jnp.zeros(layout.size, layout.dtype)
+        yield Block(span, Interval(zeros, zeros + jnp.inf), lower=zeros)
+
+
+class Box(Set):
+    """`lower <= z <= upper`, entry by entry.
+
+    The bounds broadcast against the variable, or are pytrees like it. They may be infinite or
+    equal.
+    """
+
+    _fields = ("lower", "upper")
+
+    def __init__(self, lower: PyTree, upper: PyTree) -> None:
+        self.lower = with_arrays(-math.inf if lower is None else lower, "Box's lower")
+        self.upper = with_arrays(math.inf if upper is None else upper, "Box's upper")
+        lowers, uppers = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
+        if 1 in (len(lowers), len(uppers)):
+            lowers, uppers = lowers * len(uppers), uppers * len(lowers)
+        for low, high in zip(lowers, uppers, strict=False):
+            shapes = jnp.shape(low), jnp.shape(high)
+            try:
+                np.broadcast_shapes(*shapes)
+            except ValueError:
+                raise ValueError(f"Box's lower and upper must broadcast, not {shapes}") from None
+            _require(np.less_equal, "Box's lower must be at most its upper, and not NaN", low, high)
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        lower = _spread(self.lower, layout, "Box's lower")
+        yield interval_block(span, lower, _spread(self.upper, layout, "Box's upper"))
+
+
+class _NormBall(Set):
+    _fields = ("radius", "center")
+
+    def __init__(self, radius: Any = 1.0, center: PyTree = 0.0) -> None:
+        name = type(self).__name__
+        self.radius = with_arrays(radius, f"{name}'s radius")
+        self.center = with_arrays(center, f"{name}'s center")
+        message = f"{name}'s radius must be a finite number that is not negative"
+        _require(lambda r: (r >= 0) & np.isfinite(r), message, self.radius)
+
+    @abc.abstractmethod
+    def _describe(self, span: slice, center: Array, radius: Array) -> tuple[EuclideanBall, Rows]: ...
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        name = type(self).__name__
+        radius = _broadcast(self.radius, (), layout, f"{name}'s radius")[0]
+        center = _spread(self.center, layout, f"{name}'s center")
+        hull, rows = self._describe(span, center, radius)
+        fixed = jnp.full(layout.size, radius <= tiny(radius))
+        yield Block(span, hull, rows=(rows,), fixed=fixed, empty=radius < 0)
+
+
+class Ball(_NormBall):
+    """`‖z − center‖₂ <= radius`, over all the entries that the set covers."""
+
+    def _describe(self, span: slice, center: Array, radius: Array) -> tuple[EuclideanBall, Rows]:
+        def values(z: Array) -> Array:
+            return (jnp.sum((z - center) ** 2)[None] - radius**2) / 2
+
+        return EuclideanBall(center, radius), Inequalities(span, 1, values, spherical=True)
+
+
+class L1Ball(_NormBall):
+    """`‖z − center‖₁ <= radius`, over all the entries that the set covers."""
+
+    def _describe(self, span: slice, center: Array, radius: Array) -> tuple[EuclideanBall, Rows]:
+        def values(z: Array) -> Array:
+            return jnp.sum(jnp.abs(z - center))[None] - radius
+
+        rows = AbsoluteSum(span, 1, values, center=center, radius=radius)
+        return CrossPolytope(center, radius), rows
+
+
+class Simplex(Set):
+    """Each vector along the last axis is non-negative and sums to `total`.
+
+    `total` is a number, or an array with an entry for each vector.
+    """
+
+    _fields = ("total",)
+
+    def __init__(self, total: Any = 1.0) -> None:
+        self.total = with_arrays(total, "Simplex's total")
+        message = "Simplex's total must be finite and not negative"
+        _require(lambda t: (t >= 0) & np.isfinite(t), message, self.total)
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        start = span.start
+        for shape in filter(math.prod, layout.shapes):
+            totals = _broadcast(self.total, shape[:-1], layout, "Simplex's total")
+            width = shape[-1] if shape else 1
+            leaf = slice(start, start + math.prod(shape))
+            rows = Equalities(leaf, totals.size, functools.partial(_excess, totals=totals))
+            yield Block(
+                leaf,
+                Simplices(totals[:, None], width),
+                lower=jnp.zeros(math.prod(shape), layout.dtype),
+                rows=(rows,),
+                fixed=jnp.repeat(totals == 0, width),
+                empty=jnp.any(totals < 0),
+            )
+            start = leaf.stop
+
+
+def _excess(z: Array, totals: Array) -> Array:
+    return z.reshape(totals.size, -1).sum(-1) - totals
+
+
+class Polytope(Set):
+    """`A_ub @ z <= b_ub` and `A_eq @ z == b_eq`, for the flattened variable z.
+
+    Either pair may be left out. Unlike in `scipy.optimize.linprog`, z may be negative; intersect
+    with `NonNegative()` or a `Box` for bounds.
+    """
+
+    _fields = ("A_ub", "b_ub", "A_eq", "b_eq")
+
+    def __init__(
+        self, A_ub: Any = None, b_ub: Any = None, A_eq: Any = None, b_eq: Any = None
+    ) -> None:
+        for kind, matrix, limits in (("ub", A_ub, b_ub), ("eq", A_eq, b_eq)):
+            if (matrix is None) != (limits is None):
+                raise ValueError(f"Polytope needs both A_{kind} and b_{kind}, or neither")
+        self.A_ub = with_arrays(A_ub, "Polytope's A_ub")
+        self.b_ub = with_arrays(b_ub, "Polytope's b_ub")
+        self.A_eq = with_arrays(A_eq, "Polytope's A_eq")
+        self.b_eq = with_arrays(b_eq, "Polytope's b_eq")
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        rows: list[Rows] = []
+        empty = jnp.array(False)
+        for kind, make in (("ub", Inequalities), ("eq", Equalities)):
+            if getattr(self, f"A_{kind}") is None:
+                continue
+            matrix = jnp.atleast_2d(jnp.asarray(getattr(self, f"A_{kind}"), layout.dtype))
+            if matrix.ndim != 2 or matrix.shape[1] != layout.size:
+                raise ValueError(
+                    f"Polytope's A_{kind} must be a matrix with {layout.size} columns, one for each "
+                    f"entry of the variable, but it has shape {matrix.shape}"
+                )
+            name = f"Polytope's b_{kind}"
+            limits = _broadcast(getattr(self, f"b_{kind}"), matrix.shape[:1], layout, name)
+            if kind == "ub":  # a row without a limit becomes 0 ≤ 1
+                unlimited = limits == jnp.inf
+                matrix, limits = jnp.where(unlimited[:, None], 0, matrix), jnp.where(unlimited, 1, limits)
+            empty |= jnp.any(jnp.isinf(limits))
+            if limits.size:
+                values = functools.partial(_affine, matrix=matrix, limits=limits)
+                rows.append(make(span, limits.size, values, matrix))
+        yield dataclasses.replace(_open_block(span, *rows), empty=empty)
+
+
+def _affine(z: Array, matrix: Array, limits: Array) -> Array:
+    return matrix @ z - limits
+
+
+class Constraint(Set):
+    """`g(z, *args) <= 0`, for a smooth convex `g` with a scalar or an array of values.
+
+    z is shaped like the part of the start that the set covers.
+    """
+
+    _fields = ("g", "args")
+
+    def __init__(self, g: Callable[..., Array], args: tuple[Any, ...] = ()) -> None:
+        if not callable(g):
+            raise TypeError(f"Constraint's g must be a function, not {type(g).__name__}")
+        if not isinstance(args, tuple | list):
+            raise TypeError("Constraint's args must be a tuple: write args=(data,)")
+        self.g: Any = _Function(g)
+        self.args = tuple(args)
+
+    def _traced(self, layout: Layout) -> Set:
+        if isinstance(self.g, Traced):
+            return self
+        traced = object.__new__(Constraint)
+        traced.g, traced.args = trace(self.g.function, (layout.abstract(),), self.args), ()
+        return traced
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        g: Traced = self.g
+        output = Layout.of(g.program.output, layout.dtype)
+        if not all(jnp.issubdtype(o.dtype, jnp.floating) for o in jax.tree.leaves(g.program.output)):
+            raise TypeError("Constraint's g must return real values to keep <= 0, not a comparison")
+        rows = Inequalities(span, output.size, lambda z: output.flatten(g(layout.unflatten(z))))
+        yield _open_block(span, *[rows][: output.size])
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Function:
+    function: Callable[..., Array]
+
+
+class Intersection(Set):
+    _fields = ("first", "second")
+
+    def __init__(self, first: Set, second: Set) -> None:
+        self.first, self.second = first, second
+
+    def __repr__(self) -> str:
+        return f"{self.first!r} & {self.second!r}"
+
+    def _traced(self, layout: Layout) -> Set:
+        return Intersection(self.first._traced(layout), self.second._traced(layout))
+
+    def _members(self) -> Iterator[Set]:
+        for member in (self.first, self.second):
+            if isinstance(member, Intersection):
+                yield from member._members()
+            elif not isinstance(member, Reals):
+                yield member
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        members = [list(member._blocks(layout, span)) for member in self._members()]
+        if len(members) <= 1:
+            yield from members[0] if members else [_open_block(span)]
+        else:
+            yield intersect(span, members, layout.dtype)
+
+
+def is_bounded(sets: PyTree) -> bool:
+    """False if some set is known to be unbounded before the solve; traced bounds count as finite."""
+
+    def sides(member: Set) -> tuple[bool, bool]:
+        if isinstance(member, Intersection):
+            first, second = sides(member.first), sides(member.second)
+            return first[0] or second[0], first[1] or second[1]
+        if isinstance(member, Box):
+            return finite(member.lower), finite(member.upper)
+        closed = isinstance(member, _NormBall | Simplex)
+        return closed or isinstance(member, NonNegative), closed
+
+    def finite(bound: PyTree) -> bool:
+        leaves = jax.tree.leaves(bound)
+        return all(isinstance(b, jax.core.Tracer) or np.isfinite(np.asarray(b)).all() for b in leaves)
+
+    return all(all(sides(member)) for member in jax.tree.leaves(sets, lambda s: isinstance(s, Set)))

@@ -1,0 +1,290 @@
+"""The constraints that sets are made of, each with its part of a primal-dual Newton step.
+
+The step solves, for the change dz and the changes dν of the rows' multipliers,
+
+    (J + diagonal + curvature) dz + rowsᵀ dν = −(F + pull)
+    rows dz − compliance · dν = defect
+
+where each constraint supplies its own terms, given a target for the products slack · weight.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import largest, probe, tiny
+
+
+class Dual(NamedTuple):
+    """A constraint's interior variables. `slack` and `weight` are positive and complementary."""
+
+    slack: Array
+    weight: Array
+    free: Array  # multipliers of equalities
+
+
+class Linearisation(NamedTuple):
+    """A constraint's terms in the Newton matrix. `rows` is a matrix or a linear map."""
+
+    diagonal: Array | None = None
+    rows: Array | Callable[[Array], Array] | None = None
+    compliance: Array | None = None
+    curvature: Callable[[Array], Array] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Barrier(abc.ABC):
+    """Constraints on the entries `span` of z. Methods take and return those entries only."""
+
+    span: slice
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return 0
+
+    def present(self, dual: Dual) -> Array:
+        """Which complementary pairs are real, and not placeholders for infinite bounds."""
+        return jnp.ones(dual.slack.shape, bool)
+
+    @abc.abstractmethod
+    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
+        """Interior variables with products `mu`, and slacks not below `fraction` of their scale."""
+
+    @abc.abstractmethod
+    def normal(self, z: Array, dual: Dual) -> Array: ...
+
+    @abc.abstractmethod
+    def linearise(self, z: Array, dual: Dual) -> Linearisation: ...
+
+    @abc.abstractmethod
+    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]: ...
+
+    @abc.abstractmethod
+    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual: ...
+
+    def settle(self, z: Array, dual: Dual) -> Dual:
+        """Make the slacks agree with z after a step."""
+        return dual
+
+    def model_error(self, z: Array, dual: Dual, weighted_by: Dual) -> Array | float:
+        """How far curved constraints are from holding, in the units of f."""
+        return 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound(Barrier):
+    """side · (z − bound) ≥ 0 wherever `mask` holds."""
+
+    side: float
+    bound: Array
+    mask: Array
+
+    def _slack(self, z: Array) -> Array:
+        return jnp.where(self.mask, jnp.maximum(self.side * (z - self.bound), tiny(z)), 1)
+
+    def present(self, dual: Dual) -> Array:
+        return self.mask
+
+    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
+        slack = self._slack(z)
+        return Dual(slack, jnp.where(self.mask, mu / slack, 0), z[:0])
+
+    def normal(self, z: Array, dual: Dual) -> Array:
+        return -self.side * dual.weight
+
+    def linearise(self, z: Array, dual: Dual) -> Linearisation:
+        return Linearisation(diagonal=dual.weight / dual.slack)
+
+    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
+        return -self.side * target / dual.slack, z[:0]
+
+    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
+        slack = jnp.where(self.mask, self.side * dz, 0)
+        return Dual(slack, (target - dual.weight * slack) / dual.slack - dual.weight, dnu)
+
+    def settle(self, z: Array, dual: Dual) -> Dual:
+        return dual._replace(slack=self._slack(z))
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows(Barrier):
+    """`size` constraints with a multiplier each: values(z) ≤ 0, or = 0 for `Equalities`."""
+
+    size: int
+    values: Callable[[Array], Array]
+    matrix: Array | None = None  # the Jacobian, if it is constant and stored
+
+    @property
+    def count(self) -> int:
+        return self.size
+
+    def multipliers(self, dual: Dual) -> Array:
+        return dual.weight
+
+    def violation(self, z: Array) -> Array:
+        return jnp.maximum(self.values(z), 0)
+
+    def slopes(self, z: Array) -> Array:
+        """About the length of each row's gradient."""
+        if self.matrix is not None:
+            return jnp.sqrt(jnp.sum(self.matrix**2, axis=1))
+        samples = jax.vmap(lambda seed: self._jacobian(z)(probe(z, seed)))(jnp.arange(4))
+        return jnp.sqrt(jnp.mean(samples**2, axis=0))
+
+    def tangent_values(self, at: Array) -> Callable[[Array], Array]:
+        """`values`, made smooth on the face that holds `at`."""
+        return self.values
+
+    def _jacobian(self, z: Array) -> Callable[[Array], Array]:
+        return jax.linearize(self.values, z)[1]
+
+    def normal(self, z: Array, dual: Dual) -> Array:
+        return jax.vjp(self.values, z)[1](self.multipliers(dual))[0]
+
+    def rows(self, z: Array) -> Array | Callable[[Array], Array]:
+        return self._jacobian(z) if self.matrix is None else self.matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class Equalities(Rows):
+    """Affine equalities."""
+
+    def multipliers(self, dual: Dual) -> Array:
+        return dual.free
+
+    def violation(self, z: Array) -> Array:
+        return jnp.abs(self.values(z))
+
+    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
+        return Dual(z[:0], z[:0], jnp.zeros(self.size, z.dtype))
+
+    def linearise(self, z: Array, dual: Dual) -> Linearisation:
+        return Linearisation(rows=self.rows(z), compliance=jnp.zeros_like(dual.free))
+
+    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
+        return self.normal(z, dual), -self.values(z)
+
+    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
+        return dual._replace(free=dnu)
+
+
+@dataclasses.dataclass(frozen=True)
+class Inequalities(Rows):
+    """Smooth convex inequalities, with slacks of their own so that z may start outside."""
+
+    spherical: bool = False  # one row whose Hessian is the identity
+
+    @property
+    def curved(self) -> bool:
+        """Whether the rows add a dense term to the Newton matrix."""
+        return self.matrix is None and not self.spherical
+
+    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
+        scale = self.slopes(z) * jnp.maximum(largest(z), 0 if self.spherical else 1)
+        slack = jnp.maximum(jnp.abs(self.values(z)), fraction * scale / 4)
+        slack = jnp.where(slack > 0, slack, 1)
+        return Dual(slack, mu / slack, z[:0])
+
+    def second_order(self, z: Array, multipliers: Array) -> Linearisation:
+        """The Hessian of ⟨multipliers, values⟩."""
+        if self.curved:
+            gradient = jax.grad(lambda point: multipliers @ self.values(point))
+            return Linearisation(curvature=jax.linearize(gradient, z)[1])
+        return Linearisation(jnp.full_like(z, multipliers[0]) if self.spherical else None)
+
+    def linearise(self, z: Array, dual: Dual) -> Linearisation:
+        terms = self.second_order(z, dual.weight)
+        return terms._replace(rows=self.rows(z), compliance=dual.slack / dual.weight)
+
+    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
+        return self.normal(z, dual), -self.values(z) - target / dual.weight
+
+    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
+        return Dual((target - dual.slack * dnu) / dual.weight - dual.slack, dnu, dual.free)
+
+    def model_error(self, z: Array, dual: Dual, weighted_by: Dual) -> Array | float:
+        if self.matrix is not None:
+            return 0.0
+        return jnp.abs(weighted_by.weight) @ jnp.abs(self.values(z) + dual.slack)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AbsoluteSum(Rows):
+    """‖z − center‖₁ ≤ radius, as −t ≤ z − center ≤ t and Σt ≤ radius, with t eliminated.
+
+    The slacks are t − (z − center), t + (z − center) and radius − Σt, in that order.
+    """
+
+    center: Array
+    radius: Array
+
+    @staticmethod
+    def _split(stacked: Array) -> tuple[Array, Array, Array]:
+        half = stacked.size // 2
+        return stacked[:half], stacked[half:-1], stacked[-1:]
+
+    def _slacks(self, z: Array, margin: Array, last: Array) -> Array:
+        offset = 2 * (z - self.center)
+        below, above = margin + jnp.maximum(-offset, 0), margin + jnp.maximum(offset, 0)
+        return jnp.concatenate([below, above, last])
+
+    def multipliers(self, dual: Dual) -> Array:
+        return dual.weight[-1:]
+
+    def tangent_values(self, at: Array) -> Callable[[Array], Array]:
+        signs = jnp.sign(jax.lax.stop_gradient(at - self.center))
+        return lambda z: (signs @ (z - self.center) - self.radius)[None]
+
+    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
+        room = jnp.maximum(jnp.abs(self.values(z)), fraction * self.radius / 4)
+        margin = jnp.where(room > 0, room, 1) / (z.size + 1)
+        slack = self._slacks(z, margin, margin)
+        return Dual(slack, mu / slack, z[:0])
+
+    def normal(self, z: Array, dual: Dual) -> Array:
+        below, above, _ = self._split(dual.weight)
+        return below - above
+
+    def _stiffness(self, dual: Dual) -> tuple[Array, Array]:
+        """The stiffness of each t, and how t follows z."""
+        below, above, _ = self._split(dual.weight / dual.slack)
+        return below + above, (below - above) / (below + above)
+
+    def _lift(self, dual: Dual, target: Array) -> Array:
+        """The change of t if z and the row's multiplier stayed."""
+        below, above, _ = self._split(target / dual.slack)
+        return (below + above - dual.weight[-1]) / self._stiffness(dual)[0]
+
+    def linearise(self, z: Array, dual: Dual) -> Linearisation:
+        below, above, last = self._split(dual.weight / dual.slack)
+        stiffness, tilt = self._stiffness(dual)
+        compliance = jnp.sum(1 / stiffness) + 1 / last
+        return Linearisation(4 * below * (above / stiffness), tilt[None], compliance)
+
+    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
+        below, above, _ = self._split(target / dual.slack)
+        pull = below - above - self._stiffness(dual)[1] * (below + above - dual.weight[-1])
+        used = jnp.sum(dual.slack[:-1]) / 2 + jnp.sum(self._lift(dual, target))
+        return pull, self.radius - used - target[-1:] / dual.weight[-1]
+
+    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
+        below, above, _ = self._split(dual.weight / dual.slack)
+        stiffness = below + above
+        lift = self._lift(dual, target) - dnu / stiffness
+        last = (target[-1:] - dual.slack[-1] * dnu) / dual.weight[-1] - dual.slack[-1]
+        # dt ∓ dz, arranged so that the small one is not a difference of large ones.
+        slack = jnp.concatenate(
+            [lift - 2 * above / stiffness * dz, lift + 2 * below / stiffness * dz, last]
+        )
+        weight = (target - dual.weight * slack) / dual.slack - dual.weight
+        return Dual(slack, weight.at[-1].set(dnu[0]), dual.free)
+
+    def settle(self, z: Array, dual: Dual) -> Dual:
+        below, above, last = self._split(dual.slack)
+        return dual._replace(slack=self._slacks(z, jnp.minimum(below, above), last))

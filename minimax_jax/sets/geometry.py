@@ -1,0 +1,245 @@
+"""Sets with a projection and a support function in closed form, on flat vectors."""
+
+import abc
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import epsilon, loop, norm, ratio, tiny
+
+# Up to this length, comparing all pairs of entries is quicker than a loop.
+_SHORT_ROW = 24
+
+
+@jax.jit
+def project_rows(rows: Array, totals: Array) -> Array:
+    """Project each row on the simplex with the matching entry of the column `totals`."""
+    # Without the shift, large entries would swallow the total.
+    rows = jnp.maximum(rows - rows.max(-1, keepdims=True), -totals)
+    if rows.shape[-1] <= _SHORT_ROW:
+        above = rows[:, None, :] >= rows[:, :, None]
+        sums = jnp.where(above, rows[:, None, :], 0).sum(-1)
+        level = ((sums - totals) / above.sum(-1, dtype=rows.dtype)).max(-1, keepdims=True)
+        return jnp.maximum(rows - level, 0)
+
+    # Michelot's iteration: the level rises to its limit in a few passes, much faster than a sort.
+    def raise_level(levels: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = rows >= levels[1]
+        sums = jnp.where(above, rows, 0).sum(-1, keepdims=True)
+        level = (sums - totals) / above.sum(-1, keepdims=True, dtype=rows.dtype)
+        return levels[1], jnp.maximum(level, levels[1])
+
+    start = jnp.full_like(totals, -jnp.inf), -totals
+    level = loop(lambda levels: jnp.any(levels[1] > levels[0]), raise_level, start)[1]
+    return jnp.maximum(rows - level, 0)
+
+
+class Geometry(abc.ABC):
+    """A closed convex set."""
+
+    @abc.abstractmethod
+    def project(self, v: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        """A minimiser of ⟨g, ·⟩, and the part of g left out because it points to infinity."""
+
+    @abc.abstractmethod
+    def inward(self, z: Array, fraction: Array | float) -> Array:
+        """A point of the set, moved away from the boundary by about `fraction` of its size."""
+
+    @abc.abstractmethod
+    def diameter(self) -> Array: ...
+
+    @abc.abstractmethod
+    def multipliers(self, z: Array, g: Array) -> Array:
+        """The multipliers of the set's constraint rows, if z minimises ⟨g, ·⟩."""
+
+    def enclosure(self, infinite: Array) -> tuple[Array, Array]:
+        """The corners of a box around the set, shaped like `infinite`."""
+        return -infinite, infinite
+
+    def pool(self, terms: Array) -> Array:
+        """Average over each group of entries that the set ties together."""
+        return jnp.full_like(terms, jnp.mean(terms))
+
+    def rescale(self, z: Array) -> Array:
+        """Scale a point that is within the bounds, and nearly in the set, into the set."""
+        return z
+
+    def restore(self, z: Array) -> Array:
+        """Like `rescale`, but strictly within the bounds: for use after a Newton step."""
+        return self.rescale(z)
+
+    def unit(self, z: Array) -> Array:
+        """A length below which the distance to a bound at zero is negligible."""
+        return jnp.zeros_like(z)
+
+
+@dataclasses.dataclass(frozen=True)
+class Space(Geometry):
+    def project(self, v: Array) -> Array:
+        return v
+
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        return z, g
+
+    def inward(self, z: Array, fraction: Array | float) -> Array:
+        return z
+
+    def diameter(self) -> Array:
+        return jnp.array(jnp.inf)
+
+    def multipliers(self, z: Array, g: Array) -> Array:
+        return z[:0]
+
+    def pool(self, terms: Array) -> Array:
+        return terms
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval(Space):
+    lower: Array
+    upper: Array
+
+    def project(self, v: Array) -> Array:
+        return jnp.clip(v, self.lower, self.upper)
+
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        corner = jnp.where(g > 0, self.lower, self.upper)
+        # On a half-line, use the bound only where that gives the smaller certificate.
+        near = jnp.abs(corner - z) <= jnp.maximum(1, 100 * epsilon(z) * jnp.abs(z))
+        reachable = jnp.isfinite(self.upper - self.lower) | near
+        return jnp.where(reachable, corner, z), jnp.where(reachable, 0, g)
+
+    def inward(self, z: Array, fraction: Array | float) -> Array:
+        margin = fraction * jnp.minimum((self.upper - self.lower) / 2, jnp.maximum(1, jnp.abs(z)))
+        return self.restore(jnp.clip(z, self.lower + margin, self.upper - margin))
+
+    def restore(self, z: Array) -> Array:
+        # Rounding must not put a point on a bound, where `log` and `sqrt` have no derivative.
+        margin = jnp.maximum(epsilon(z) * jnp.abs(z), tiny(z))
+        margin = jnp.minimum(margin, (self.upper - self.lower) / 2)
+        return jnp.clip(z, self.lower + margin, self.upper - margin)
+
+    def diameter(self) -> Array:
+        widths = self.upper - self.lower
+        return jnp.where(jnp.all(jnp.isfinite(widths)), norm(widths), jnp.inf)
+
+    def enclosure(self, infinite: Array) -> tuple[Array, Array]:
+        return self.lower, self.upper
+
+    def unit(self, z: Array) -> Array:
+        widths = self.upper - self.lower
+        return jnp.where(jnp.isfinite(widths), jnp.minimum(widths, 1), epsilon(z) ** 0.3)
+
+
+@dataclasses.dataclass(frozen=True)
+class Enclosure(Interval):
+    """A box around an intersection. Newton steps need stay only within its true `bounds`."""
+
+    bounds: Interval
+
+    def restore(self, z: Array) -> Array:
+        return self.bounds.restore(z)
+
+
+@dataclasses.dataclass(frozen=True)
+class Simplices(Geometry):
+    """One simplex for each entry of the column `totals`, of `width` entries each."""
+
+    totals: Array
+    width: int
+
+    def _rows(self, v: Array) -> Array:
+        return v.reshape(-1, self.width)
+
+    def project(self, v: Array) -> Array:
+        return project_rows(self._rows(v), self.totals).ravel()
+
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        rows = self._rows(g)
+        least = (rows == rows.min(-1, keepdims=True)).astype(z.dtype)
+        return (least * (self.totals / least.sum(-1, keepdims=True))).ravel(), jnp.zeros_like(g)
+
+    def inward(self, z: Array, fraction: Array | float) -> Array:
+        floor = fraction * self.totals / self.width
+        return self.restore(jnp.maximum(self._rows(z), floor).ravel())
+
+    def restore(self, z: Array) -> Array:
+        return self.rescale(jnp.maximum(self._rows(z), tiny(z) * self.totals))
+
+    def rescale(self, z: Array) -> Array:
+        rows = self._rows(z)
+        return (rows * ratio(self.totals, rows.sum(-1, keepdims=True))).ravel()
+
+    def diameter(self) -> Array:
+        return norm(self.totals) * (2**0.5 if self.width > 1 else 0.0)
+
+    def multipliers(self, z: Array, g: Array) -> Array:
+        weights = jnp.square(ratio(self._rows(z), self.totals))
+        mean = ratio((weights * self._rows(g)).sum(-1), weights.sum(-1))
+        return -jnp.where(self.totals[:, 0] > 0, mean, self._rows(g).min(-1))
+
+    def enclosure(self, infinite: Array) -> tuple[Array, Array]:
+        return jnp.zeros_like(infinite), jnp.repeat(self.totals[:, 0], self.width)
+
+    def pool(self, terms: Array) -> Array:
+        return jnp.repeat(self._rows(terms).mean(-1), self.width)
+
+
+@dataclasses.dataclass(frozen=True)
+class EuclideanBall(Geometry):
+    center: Array
+    radius: Array
+
+    def length(self, v: Array) -> Array:
+        return norm(v)
+
+    def _shrink(self, v: Array, radius: Array) -> Array:
+        offset = v - self.center
+        length = self.length(offset)
+        return jnp.where(length > radius, self.center + offset * ratio(radius, length), v)
+
+    def project(self, v: Array) -> Array:
+        return self._shrink(v, self.radius)
+
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        return self.center - self.radius * ratio(g, norm(g)), jnp.zeros_like(g)
+
+    def inward(self, z: Array, fraction: Array | float) -> Array:
+        return self._shrink(z, (1 - fraction / 2) * self.radius)
+
+    def rescale(self, z: Array) -> Array:
+        return self._shrink(z, self.radius)
+
+    def diameter(self) -> Array:
+        return 2 * self.radius
+
+    def enclosure(self, infinite: Array) -> tuple[Array, Array]:
+        return self.center - self.radius, self.center + self.radius
+
+    def multipliers(self, z: Array, g: Array) -> Array:
+        return jnp.maximum(ratio(-g @ (z - self.center), self.radius**2), 0)[None]
+
+
+@dataclasses.dataclass(frozen=True)
+class CrossPolytope(EuclideanBall):
+    """The ball of the 1-norm."""
+
+    def length(self, v: Array) -> Array:
+        return jnp.sum(jnp.abs(v))
+
+    def project(self, v: Array) -> Array:
+        offset = v - self.center
+        sizes = project_rows(jnp.abs(offset)[None], self.radius.reshape(1, 1))[0]
+        return jnp.where(self.length(offset) > self.radius, self.center + jnp.sign(offset) * sizes, v)
+
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        steepest = jnp.where(jnp.abs(g) == jnp.max(jnp.abs(g)), jnp.sign(g), 0)
+        return self.center - self.radius * ratio(steepest, self.length(steepest)), jnp.zeros_like(g)
+
+    def multipliers(self, z: Array, g: Array) -> Array:
+        return jnp.maximum(ratio(-g @ (z - self.center), self.radius), 0)[None]

@@ -1,0 +1,194 @@
+"""The feasible set of z = (x, y) as the solver sees it: a product of blocks."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import join
+from .constraints import Barrier, Bound, Rows
+from .geometry import Enclosure, Geometry, Interval
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """A set on the entries `span` of z: bounds, further `rows`, and a closed-form `hull`.
+
+    The hull is the set itself if `exact`. Otherwise it is a box around the set, and the rows'
+    multipliers make up the difference in certificates.
+    """
+
+    span: slice
+    hull: Geometry
+    lower: Array | None = None
+    upper: Array | None = None
+    rows: tuple[Rows, ...] = ()
+    exact: bool = True
+    fixed: Array | None = None  # entries that the set pins to one value
+    empty: Array | bool = False  # evident from the parameters alone
+
+    def bounds(self) -> Iterator[Bound]:
+        for side, bound in ((1.0, self.lower), (-1.0, self.upper)):
+            if bound is not None:
+                mask = jnp.isfinite(bound)
+                yield Bound(self.span, side, bound, mask if self.fixed is None else mask & ~self.fixed)
+
+
+def interval_block(span: slice, lower: Array, upper: Array) -> Block:
+    empty = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    # An interval too narrow to hold a float strictly inside counts as a point.
+    fixed = ~((lower < lower / 2 + upper / 2) & (lower / 2 + upper / 2 < upper))
+    fixed &= jnp.isfinite(upper - lower)
+    return Block(span, Interval(lower, upper), lower, upper, fixed=fixed, empty=empty)
+
+
+def intersect(span: slice, members: list[list[Block]], dtype: Any) -> Block:
+    """The intersection of sets that each cover `span` with one or more blocks."""
+    infinite = jnp.full(span.stop - span.start, jnp.inf, dtype)
+    lower, upper, outer_lower, outer_upper = -infinite, infinite, -infinite, infinite
+    for member in members:
+        for block in member:
+            part = slice(block.span.start - span.start, block.span.stop - span.start)
+            low, high = block.hull.enclosure(infinite[part])
+            outer_lower, outer_upper = outer_lower.at[part].max(low), outer_upper.at[part].min(high)
+            # A set's enclosure is implied by its rows, so it is a bound only if it is one point.
+            if not isinstance(block.hull, Interval):
+                point = False if block.fixed is None else block.fixed
+                low = jnp.where(point, low, -jnp.inf) if block.lower is None else low
+                high = jnp.where(point, high, jnp.inf)
+            # Not `maximum`, which would halve the derivative where two bounds coincide.
+            lower = lower.at[part].set(jnp.where(low < lower[part], lower[part], low))
+            upper = upper.at[part].set(jnp.where(high > upper[part], upper[part], high))
+    blocks = [block for member in members for block in member]
+    rows = tuple(rows for block in blocks for rows in block.rows)
+    merged = interval_block(span, lower, upper)
+    empty = jnp.any(jnp.array([merged.empty, *(block.empty for block in blocks)]))
+    return dataclasses.replace(
+        merged,
+        hull=Enclosure(outer_lower, outer_upper, Interval(lower, upper)) if rows else merged.hull,
+        rows=rows,
+        exact=not rows,
+        empty=empty | jnp.any(outer_lower > outer_upper),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """Consecutive blocks that cover z; those before `boundary` belong to x."""
+
+    blocks: tuple[Block, ...]
+    boundary: int
+
+    def __post_init__(self) -> None:
+        # Cached now: a first use inside a loop would keep that loop's tracers.
+        _ = self.barriers, self.free
+
+    @property
+    def exact(self) -> bool:
+        """Whether `project` projects on the region itself, and not on a box around it."""
+        return all(block.exact for block in self.blocks)
+
+    @property
+    def rows(self) -> tuple[Rows, ...]:
+        return tuple(rows for block in self.blocks for rows in block.rows)
+
+    @functools.cached_property
+    def barriers(self) -> tuple[Barrier, ...]:
+        return (*(bound for block in self.blocks for bound in block.bounds()), *self.rows)
+
+    @functools.cached_property
+    def free(self) -> Array | None:
+        """Which entries can move, or None if all of them can."""
+        if all(block.fixed is None for block in self.blocks):
+            return None
+        masks = [
+            jnp.ones(b.span.stop - b.span.start, bool) if b.fixed is None else ~b.fixed
+            for b in self.blocks
+        ]
+        return jnp.concatenate(masks)
+
+    def player(self, span: slice) -> int:
+        return int(span.start >= self.boundary)
+
+    def _of(self, player: int) -> list[Block]:
+        return [block for block in self.blocks if self.player(block.span) == player]
+
+    def _each(self, apply: Callable[..., Array], *vectors: Array) -> Array:
+        parts = [apply(block.hull, *(v[block.span] for v in vectors)) for block in self.blocks]
+        return join(parts, vectors[0])
+
+    def project(self, v: Array) -> Array:
+        return self._each(lambda hull, part: hull.project(part), v)
+
+    def projection(self, player: int) -> Callable[[Array], Array]:
+        """The projection of one player's part of z."""
+        shift = self.boundary * player
+
+        def project(v: Array) -> Array:
+            blocks = self._of(player)
+            return join(
+                [b.hull.project(v[b.span.start - shift : b.span.stop - shift]) for b in blocks], v
+            )
+
+        return project
+
+    def inward(self, z: Array, fraction: Array | float) -> Array:
+        return self._each(lambda hull, part: hull.inward(part, fraction), z)
+
+    def restore(self, z: Array) -> Array:
+        return self._each(lambda hull, part: hull.restore(part), z)
+
+    def unit(self, z: Array) -> Array:
+        return self._each(lambda hull, part: hull.unit(part), z)
+
+    def pool(self, terms: Array) -> Array:
+        """Average `terms` over the entries that constraints tie together."""
+        parts = [
+            b.hull.pool(terms[b.span]) if b.exact else Geometry.pool(b.hull, terms[b.span])
+            for b in self.blocks
+        ]
+        return join(parts, terms)
+
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        parts = [block.hull.support(z[block.span], g[block.span]) for block in self.blocks]
+        return join([part[0] for part in parts], z), join([part[1] for part in parts], z)
+
+    def diameters(self, dtype: Any) -> Array:
+        """The diameters of X and of Y."""
+        squares = [
+            sum(block.hull.diameter().astype(dtype) ** 2 for block in self._of(player))
+            for player in (0, 1)
+        ]
+        return jnp.sqrt(jnp.array(squares, dtype))
+
+    def enclosure(self, z: Array) -> tuple[Array, Array]:
+        """The corners of a box around the region."""
+        parts = [b.hull.enclosure(jnp.full_like(z[b.span], jnp.inf)) for b in self.blocks]
+        return join([part[0] for part in parts], z), join([part[1] for part in parts], z)
+
+    def bounded_entries(self, z: Array) -> Array:
+        lower, upper = self.enclosure(z)
+        return jnp.isfinite(upper - lower)
+
+    def reflect(self, z: Array, change: Array) -> Array:
+        """z + change, with entries reversed or dropped so as to stay strictly within bounds."""
+        lower, upper = self.enclosure(z)
+        for candidate in (z - change, z + change):
+            z = jnp.where((lower < candidate) & (candidate < upper), candidate, z)
+        return z
+
+    def rescale(self, z: Array) -> Array:
+        return self._each(lambda hull, part: hull.rescale(part), z)
+
+    def is_empty(self) -> Array:
+        return jnp.any(jnp.array([block.empty for block in self.blocks], bool))
+
+    def freeze(self, player: int, z: Array) -> "Region":
+        """The region in which one player stays where it is in z."""
+        span = slice(self.boundary, z.size) if player else slice(0, self.boundary)
+        point = Block(span, Interval(z[span], z[span]), fixed=jnp.ones(z[span].shape, bool))
+        blocks = (*self._of(0), point) if player else (point, *self._of(1))
+        return Region(tuple(b for b in blocks if b.span.stop > b.span.start), self.boundary)

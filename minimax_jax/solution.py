@@ -1,0 +1,149 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares equal to these."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+    UNBOUNDED = 4
+    INFEASIBLE = 5
+    NOT_CONVEX_CONCAVE = 6
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The certificate meets the tolerance.",
+    Status.MAX_STEPS: (
+        "The steps ran out before the certificate met the tolerance. Raise max_steps, loosen tol, "
+        "or start again from this point."
+    ),
+    Status.STALLED: (
+        "The certificate stopped improving before it met the tolerance. Loosen tol, and check that "
+        "the function is differentiable at the solution."
+    ),
+    Status.NONFINITE: (
+        "The function or its gradient is not finite at or near the start. Check the data, the "
+        "start, tol and the sets' parameters for NaN and infinity, and start inside the function's "
+        "domain."
+    ),
+    Status.UNBOUNDED: (
+        "The iterates grew without the residual falling, so there seems to be no solution. Bound "
+        "the variables with x_set and y_set, or regularise. For a Lagrangian, this means that the "
+        "program is infeasible or unbounded."
+    ),
+    Status.INFEASIBLE: (
+        "A set is empty. Check for lower > upper, a negative radius or total, and constraints that "
+        "contradict each other."
+    ),
+    Status.NOT_CONVEX_CONCAVE: (
+        "The function is not convex in x, or not concave in y, at the returned point, so no gap is "
+        "certified. Check the signs: x minimises and y maximises."
+    ),
+}
+_PRECISION_ADVICE = (
+    ' For more digits than float32 has, call jax.config.update("jax_enable_x64", True) and pass '
+    "float64 starts."
+)
+
+
+class Stats(NamedTuple):
+    """Counts of the work that a solve did.
+
+    Attributes:
+        steps: Innermost steps over all loops; `max_steps` bounds this.
+        gradients: Evaluations of the function with its gradient.
+        hessians: Evaluations of a stored Hessian.
+        hessian_products: Hessian-vector products taken without a stored Hessian.
+        factorizations: LU factorisations.
+        outer_steps: Steps of the outermost AIPE loop.
+        middle_steps: Steps of Minimax-AIPE's AIPE loop over y.
+    """
+
+    steps: Array
+    gradients: Array
+    hessians: Array
+    hessian_products: Array
+    factorizations: Array
+    outer_steps: Array
+    middle_steps: Array
+
+
+class History(NamedTuple):
+    """Evenly spaced records of a solve, from the start to the returned point.
+
+    Attributes:
+        value: The function's value at each record.
+        gap: The certified gap at each record.
+        residual: The residual at each record.
+        stats: The counts up to each record, as a `Stats` of arrays.
+        length: The number of valid records. Later entries repeat the last valid one.
+    """
+
+    value: Array
+    gap: Array
+    residual: Array
+    stats: Stats
+    length: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of a solve, as a pytree. A failed solve holds the best point that it found.
+
+    Attributes:
+        x: The minimiser, shaped like `x0`.
+        y: The maximiser, shaped like `y0`; None after `minimize`.
+        value: The function's value there.
+        gap: An upper bound on the duality gap of (x, y); `inf` if none is known, as on an
+            unbounded set.
+        residual: The larger of the bounded parts' gap and the unbounded parts' ‖F + u‖, for a
+            normal vector u. On bounded sets it equals `gap`.
+        status: A `Status`, as an integer array.
+        stats: The `Stats` of the solve.
+        history: The `History` of the solve, or None if none was asked for.
+    """
+
+    x: Any
+    y: Any
+    value: Array
+    gap: Array
+    residual: Array
+    status: Array
+    stats: Stats
+    history: History | None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the certificate meets the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try; for a batch, one line for each status in it."""
+        lines = []
+        for status in map(Status, np.unique(np.asarray(self.status)).tolist()):
+            imprecise = status is Status.STALLED and self.value.dtype == np.float32
+            lines.append(f"{status.name}: {_MESSAGES[status]}{_PRECISION_ADVICE * imprecise}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, Array | np.ndarray):
+            return f"Solution(status={self.status!r})"
+        if self.status.ndim:
+            return f"Solution(batch {self.status.shape}, {int(self.converged.sum())} converged)"
+        fields = [Status(int(self.status)).name]
+        if not isinstance(self.value, jax.core.Tracer):
+            fields.append(f"value={float(self.value):.8g}")
+        fields += [f"gap={float(self.gap):.2g}", f"residual={float(self.residual):.2g}"]
+        return f"Solution({', '.join(fields)}, steps={int(self.stats.steps)})"

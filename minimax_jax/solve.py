@@ -1,0 +1,202 @@
+"""The entry points: check the input, run the compiled solver, and wrap the answer."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .implicit import Found, differentiable
+from .inputs import Inputs, check_scalar, prepare
+from .layout import PyTree
+from .linalg.choice import choose
+from .methods.catalogue import AIPE, ANPE, MinimaxAIPE, Minimizer, SaddleMethod, as_saddle_method
+from .methods.driver import drive
+from .methods.monitor import Monitor
+from .methods.progress import Bar
+from .problem import Problem
+from .sets.catalogue import Reals, is_bounded
+from .solution import Solution, Status
+from .tracing import Traced, trace
+
+_HESSIAN_OPTIONS = ("auto", "dense", "matrix-free")
+
+
+class _Options(NamedTuple):
+    """What a solve is compiled for."""
+
+    method: SaddleMethod | Minimizer
+    hessian: str
+    history: int
+    progress: bool
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(
+    options: _Options, inputs: Inputs, starts: tuple[PyTree, PyTree], tol: Any, max_steps: Any, prox: Traced | None
+) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        frozen, starts, tol, prox = lax.stop_gradient((inputs, starts, tol, prox))
+        method = options.method if prox is None else AIPE(prox, options.method.gamma)
+        objective, region, needs = frozen.objective, frozen.region(), method._needs(None)
+        if needs.projection and not region.exact:
+            raise ValueError(
+                f"method={method!r} needs a projection, which Polytope, Constraint and their like "
+                "do not have. Use MinimaxAIPE(), NPE(), LEN(), ANPE() or ALEN() without rho."
+            )
+        z0 = objective.flatten(*starts)
+        # Without Hessians in the method, only the final curvature check takes any products.
+        linear = choose(objective, region, z0, options.hessian if needs.hessian else "matrix-free")
+        monitor = Monitor(
+            Problem(objective, region, linear),
+            None if tol is None else jnp.asarray(tol, z0.dtype),
+            needs.pace.max_steps if max_steps is None else max_steps,
+            needs.pace,
+            options.history,
+            Bar() if options.progress else None,
+        )
+        outcome = drive(monitor, method._solver(monitor, None), z0, needs.snapshot)
+    found = Found(outcome.point, outcome.status == Status.CONVERGED)
+    z, value = differentiable(options.hessian, inputs, found)
+    x, y = objective.unflatten(z)
+    return Solution(x, y, value, outcome.gap, outcome.residual, outcome.status, outcome.stats, outcome.history)
+
+
+def run(
+    inputs: Inputs,
+    starts: tuple[PyTree, PyTree],
+    method: SaddleMethod | Minimizer,
+    tol: Any,
+    max_steps: Any = None,
+    hessian: str = "auto",
+    history: int = 0,
+    progress: bool = False,
+    prox: Traced | None = None,
+) -> Solution:
+    """Check the options and solve."""
+    if tol is not None:
+        check_scalar(tol, "tol")
+    if max_steps is not None:
+        check_scalar(max_steps, "max_steps", integer=True)
+        if isinstance(max_steps, int):
+            max_steps = min(max_steps, np.iinfo(np.int32).max)
+    if not isinstance(hessian, str) or hessian not in _HESSIAN_OPTIONS:
+        raise ValueError(f"hessian must be one of {_HESSIAN_OPTIONS}, not {hessian!r}")
+    if isinstance(history, Array):
+        raise TypeError("history must be a Python integer: it sets the shape of the result")
+    check_scalar(history, "history", integer=True)
+    if not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"progress must be True or False, not {progress!r}")
+    if method._needs(None).diameters:
+        for name, sets in zip("xy", inputs.sets, strict=True):
+            if not is_bounded(sets):
+                raise ValueError(
+                    f"MinimaxAIPE with rho needs the diameter of each set, but {name}_set is "
+                    "unbounded. Give it a Box or a Ball that holds the solution, or leave rho out."
+                )
+    options = _Options(method, hessian, int(history), bool(progress))
+    return _compiled(options, inputs, starts, tol, max_steps, prox)
+
+
+def _warn_if_failed(solution: Solution) -> Solution:
+    if not isinstance(solution.status, jax.core.Tracer) and int(solution.status) != Status.CONVERGED:
+        warnings.warn(solution.message, RuntimeWarning, stacklevel=3)
+    return solution
+
+
+def minimax_solve(
+    f: Callable[..., Array],
+    x0: PyTree,
+    y0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    x_set: PyTree = Reals(),
+    y_set: PyTree = Reals(),
+    method: Any = MinimaxAIPE(),
+    tol: float | Array | None = None,
+    max_steps: int | Array | None = None,
+    hessian: str = "auto",
+    history: int = 0,
+    progress: bool = False,
+) -> Solution:
+    """Find a saddle point of a smooth convex-concave function: min over x, max over y.
+
+    Works under `jit`, `vmap` and `grad`. The result's `x`, `y` and `value` are differentiable with
+    respect to `args`, values that `f` closes over, and the sets' parameters.
+
+    Args:
+        f: `f(x, y, *args)`, a scalar that is convex in x and concave in y.
+        x0: The start for x: a scalar, array or pytree. It need not be feasible.
+        y0: The start for y.
+        args: Further arguments of `f`. New numbers and arrays here do not cause a new compilation.
+        x_set: A set for x, or a pytree of sets that matches a prefix of `x0`.
+        y_set: The same for y.
+        method: The algorithm. The default needs no tuning.
+        tol: An absolute bound on the gap, or on the residual where a set is unbounded. None means
+            a relative accuracy of about 1e-11 in float64 and 1e-5 in float32.
+        max_steps: The most innermost steps. None means 2,000 for the self-tuning Newton methods and
+            1,000,000 for the others.
+        hessian: "dense" stores and factorises the Hessian, "matrix-free" uses only products with
+            it, and "auto" chooses by size and structure.
+        history: How many records to keep in `Solution.history`.
+        progress: Whether to draw a live bar on standard error.
+
+    Returns:
+        A `Solution`. A solve that fails returns its best point with a status, and warns unless it
+        is being traced.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from minimax_jax import Simplex, minimax_solve
+        >>> A = jnp.array([[1.0, 2.0], [3.0, 1.0]])
+        >>> sol = minimax_solve(
+        ...     lambda x, y: x @ A @ y, jnp.ones(2), jnp.ones(2), x_set=Simplex(), y_set=Simplex()
+        ... )
+        >>> print(f"{sol.value:.3f}", sol.converged)
+        1.667 True
+    """
+    method = as_saddle_method(method, "method")
+    inputs, starts = prepare(f, {"x0": x0, "y0": y0}, args, (x_set, y_set))
+    return _warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress))
+
+
+def minimize(
+    h: Callable[..., Array],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    x_set: PyTree = Reals(),
+    method: Any = ANPE(),
+    tol: float | Array | None = None,
+    max_steps: int | Array | None = None,
+    hessian: str = "auto",
+    history: int = 0,
+    progress: bool = False,
+) -> Solution:
+    """Minimise a smooth convex `h(x, *args)` with `ANPE`, `ALEN` or `AIPE`.
+
+    The options are those of `minimax_solve`. The result's `y` is None, and its `gap` bounds
+    h(x) − min h.
+
+    Example:
+        >>> from minimax_jax import Box, minimize
+        >>> print(f"{minimize(lambda x: (x - 3) ** 2, 0.0, x_set=Box(0, 2)).x:.3f}")
+        2.000
+    """
+    if not isinstance(method, Minimizer):
+        raise TypeError(f"method must be ANPE(), ALEN() or AIPE(prox, gamma), not {method!r}")
+    inputs, starts = prepare(h, {"x0": x0}, args, (x_set, Reals()), name="h")
+    prox = None
+    if isinstance(method, AIPE):
+        layout = inputs.objective.layouts[0]
+        prox = trace(method.prox, (layout.abstract(), jax.ShapeDtypeStruct((), layout.dtype)), tuple(args))
+        shapes = jax.tree.map(jnp.shape, prox.program.output)
+        if not isinstance(shapes, tuple) or shapes != jax.tree.map(jnp.shape, (layout.abstract(),) * 2):
+            raise ValueError(f"AIPE's prox must return (z, u), each shaped like x0, not {shapes}")
+        method = dataclasses.replace(method, prox=Traced)  # the traced copy crosses jit as data
+    return _warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress, prox))
