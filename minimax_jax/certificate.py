@@ -70,7 +70,9 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             if block.exact:
                 continue
             slopes = rows.slopes(part)
-            distance = jnp.maximum(distance, largest(rows.violation(part) / jnp.where(slopes > 0, slopes, 1)))
+            distance = jnp.maximum(
+                distance, largest(rows.violation(part) / jnp.where(slopes > 0, slopes, 1))
+            )
             if dual is None:
                 continue
             u = rows.normal(part, dual)
@@ -78,7 +80,9 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             if isinstance(rows, AbsoluteSum):  # its normal vector is not a gradient of its row
                 products = (u @ (part - rows.center) - rows.radius * largest(u))[None]
             normal += embed(u, rows.span, z.size)
-            slackness += embed(jnp.full_like(part, jnp.sum(jnp.abs(products)) / part.size), rows.span, z.size)
+            slackness += embed(
+                jnp.full_like(part, jnp.sum(jnp.abs(products)) / part.size), rows.span, z.size
+            )
             excess += jnp.sum(products)
             noise += eps**0.6 * size * (jnp.abs(nu) @ slopes)
         if not block.exact:

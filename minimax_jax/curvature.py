@@ -25,7 +25,9 @@ class _Search(NamedTuple):
     found: Array
 
 
-def _tangent_projection(problem: Problem, player: int, z: Array, scale: Array) -> Callable[[Array], Array]:
+def _tangent_projection(
+    problem: Problem, player: int, z: Array, scale: Array
+) -> Callable[[Array], Array]:
     """The projection on the directions v for which `scale * v` keeps the player's equalities."""
     region, span = problem.region, problem.objective.spans[player]
     equalities = [
@@ -84,7 +86,9 @@ def _search(
         return ~search.found & (search.iteration < limit) & (search.energy > max(1e-8, 30 * eps))
 
     start = project(probe(scale, 3))
-    end = loop(unfinished, step, _Search(jnp.int32(0), start, start, start @ start, jnp.array(False)))
+    end = loop(
+        unfinished, step, _Search(jnp.int32(0), start, start, start @ start, jnp.array(False))
+    )
     return end.found, end.iteration + 2
 
 

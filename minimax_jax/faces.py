@@ -45,7 +45,9 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
         span = block.span
         # The block's typical force and length. Near zero, its width stands in for the length.
         typical = jnp.maximum(largest(magnitude[span]), eps * largest(magnitude))
-        length = jnp.maximum(largest(z[span]), jnp.minimum(block.hull.diameter(), 1)).astype(z.dtype)
+        length = jnp.maximum(largest(z[span]), jnp.minimum(block.hull.diameter(), 1)).astype(
+            z.dtype
+        )
         for rows in block.rows:
             part = z[rows.span]
             if block.exact or point.multipliers is None:

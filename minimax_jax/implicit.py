@@ -57,7 +57,9 @@ def _tangent_system(inputs: Inputs, z: Array, face: Face) -> System:
         term = rows.second_order(part, nu) if isinstance(rows, Inequalities) else Linearisation()
         jacobian = jax.linearize(rows.tangent_values(part), part)[1]
 
-        def masked(v: Array, jacobian: Callable[[Array], Array] = jacobian, active: Array = active) -> Array:
+        def masked(
+            v: Array, jacobian: Callable[[Array], Array] = jacobian, active: Array = active
+        ) -> Array:
             return jnp.where(active, jacobian(v), 0)
 
         terms.append((rows.span, term._replace(rows=masked, compliance=(~active).astype(z.dtype))))
@@ -86,7 +88,9 @@ def _solve_tangent(hessian_option: str, inputs: Inputs, z: Array, face: Face, rh
 
         def improving(carry: tuple[Array, Array, Array, Array, Array]) -> Array:
             count, _, _, error, previous = carry
-            return (count < _MOST_REFINEMENTS) & (error > 100 * epsilon(z)) & (error < 0.8 * previous)
+            return (
+                (count < _MOST_REFINEMENTS) & (error > 100 * epsilon(z)) & (error < 0.8 * previous)
+            )
 
         start = jnp.int32(0), jnp.zeros_like(rhs), rhs, jnp.sign(size), jnp.full_like(size, jnp.inf)
         _, solution, _, error, _ = loop(improving, refine, start)
@@ -136,7 +140,9 @@ def _stationary_point_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Ar
     with jax.default_matmul_precision("highest"):
         force = _perturb(lambda inputs: stationarity(inputs, w), inputs, tangents[0])
         dw = lax.custom_linear_solve(product, -force, solve, symmetric=True)
-        followed = _perturb(lambda inputs: pinned_values(inputs.region(), z, face), inputs, tangents[0])
+        followed = _perturb(
+            lambda inputs: pinned_values(inputs.region(), z, face), inputs, tangents[0]
+        )
         dz = jnp.where(face.pinned, _checked(found.converged, followed), dw[: z.size])
     return w, join([dz, dw[z.size :]], dz)
 
@@ -157,7 +163,9 @@ def _saddle_value(inputs: Inputs, w: Array, found: Found, face: Face) -> Array:
 def _saddle_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inputs, w, found, face = primals
     with jax.default_matmul_precision("highest"):
-        change = _perturb(lambda inputs: _lagrangian(inputs, w, found.point.z, face), inputs, tangents[0])
+        change = _perturb(
+            lambda inputs: _lagrangian(inputs, w, found.point.z, face), inputs, tangents[0]
+        )
     return _saddle_value(*primals), _checked(found.converged, change)
 
 

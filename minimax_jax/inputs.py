@@ -32,19 +32,27 @@ def _working_dtype(*leaves: Any) -> Any:
     return np.dtype(jnp.promote_types(jnp.result_type(*floats, 1.0), jnp.float32))
 
 
-def _trace_scalar(f: Callable[..., Array], name: str, variables: tuple[PyTree, ...], args: Any) -> Traced:
+def _trace_scalar(
+    f: Callable[..., Array], name: str, variables: tuple[PyTree, ...], args: Any
+) -> Traced:
     traced = trace(f, variables, args)
     output = traced.program.output
     if not isinstance(output, jax.ShapeDtypeStruct) or output.shape != ():
         shape = jax.tree.map(lambda leaf: leaf.shape, output)
-        raise ValueError(f"{name} must return a scalar, but it returned shape {shape}; did you mean to sum?")
+        raise ValueError(
+            f"{name} must return a scalar, but it returned shape {shape}; did you mean to sum?"
+        )
     if jnp.issubdtype(output.dtype, jnp.complexfloating) or output.dtype == bool:
         raise TypeError(f"{name} must return a real number, but it returned {output.dtype}")
     return traced
 
 
 def prepare(
-    f: Callable[..., Array], starts: dict[str, PyTree], args: Any, sets: tuple[PyTree, PyTree], name: str = "f"
+    f: Callable[..., Array],
+    starts: dict[str, PyTree],
+    args: Any,
+    sets: tuple[PyTree, PyTree],
+    name: str = "f",
 ) -> tuple[Inputs, tuple[PyTree, PyTree]]:
     """The inputs and the pair of starts. `starts` maps argument names to one or two variables."""
     if not callable(f):
@@ -74,8 +82,12 @@ def check_scalar(value: Any, name: str, *, integer: bool = False, positive: bool
     kinds = (jnp.integer,) if integer else (jnp.integer, jnp.floating)
     numeric = isinstance(value, numbers.Real | Array | np.ndarray) and jnp.shape(value) == ()
     if not numeric or not any(jnp.issubdtype(jnp.result_type(value), kind) for kind in kinds):
-        raise TypeError(f"{name} must be {'an integer' if integer else 'a real number'}, not {value!r}")
+        raise TypeError(
+            f"{name} must be {'an integer' if integer else 'a real number'}, not {value!r}"
+        )
     if not isinstance(value, jax.core.Tracer):
         number = np.asarray(value)
         if not (number > 0 if positive else number >= 0):
-            raise ValueError(f"{name} must be {'positive' if positive else 'zero or positive'}, not {value}")
+            raise ValueError(
+                f"{name} must be {'positive' if positive else 'zero or positive'}, not {value}"
+            )

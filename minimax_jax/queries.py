@@ -31,7 +31,9 @@ def _crn_step(inputs: Inputs, center: PyTree, snapshot: PyTree, regularization: 
         hessian = problem.linear.hessian(objective.flatten(*snapshot))
         step = crn(problem, problem.evaluate(z), hessian, jnp.asarray(regularization, z.dtype))
         solved = step.exact & ~region.is_empty()
-        return tuple(objective.unflatten(jnp.where(solved, v, jnp.nan)) for v in (step.z, step.normal))
+        return tuple(
+            objective.unflatten(jnp.where(solved, v, jnp.nan)) for v in (step.z, step.normal)
+        )
 
 
 def crn_step(
@@ -94,7 +96,10 @@ def _duality_gap(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> tuple
     upper = lower + rounding + sum(response.gap for response in responses)
     # A response that is not known to be feasible bounds nothing.
     simple = inputs.region().exact
-    known = [r.converged | jnp.isfinite(r.gap) | (simple & (r.status != Status.INFEASIBLE)) for r in responses]
+    known = [
+        r.converged | jnp.isfinite(r.gap) | (simple & (r.status != Status.INFEASIBLE))
+        for r in responses
+    ]
     return jnp.where(known[0] & known[1], lower - rounding, -jnp.inf), upper
 
 

@@ -138,7 +138,9 @@ class Solution:
         return "\n".join(lines)
 
     def __repr__(self) -> str:
-        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, Array | np.ndarray):
+        if isinstance(self.status, jax.core.Tracer) or not isinstance(
+            self.status, Array | np.ndarray
+        ):
             return f"Solution(status={self.status!r})"
         if self.status.ndim:
             return f"Solution(batch {self.status.shape}, {int(self.converged.sum())} converged)"

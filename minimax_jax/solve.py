@@ -1,7 +1,6 @@
 """The entry points: check the input, run the compiled solver, and wrap the answer."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import compilation
 from .implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
 from .layout import PyTree
 from .linalg.choice import choose
 from .methods.catalogue import AIPE, ANPE, MinimaxAIPE, Minimizer, SaddleMethod, as_saddle_method
 from .methods.driver import drive
-from .methods.monitor import Monitor
+from .methods.monitor import NEWTON_PACE, Monitor
 from .methods.progress import Bar
 from .problem import Problem
 from .sets.catalogue import Reals, is_bounded
@@ -36,9 +36,13 @@ class _Options(NamedTuple):
     progress: bool
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(
-    options: _Options, inputs: Inputs, starts: tuple[PyTree, PyTree], tol: Any, max_steps: Any, prox: Traced | None
+def _solve(
+    options: _Options,
+    inputs: Inputs,
+    starts: tuple[PyTree, PyTree],
+    tol: Any,
+    max_steps: Any,
+    prox: Traced | None,
 ) -> Solution:
     with jax.default_matmul_precision("highest"):
         frozen, starts, tol, prox = lax.stop_gradient((inputs, starts, tol, prox))
@@ -64,7 +68,9 @@ def _compiled(
     found = Found(outcome.point, outcome.status == Status.CONVERGED)
     z, value = differentiable(options.hessian, inputs, found)
     x, y = objective.unflatten(z)
-    return Solution(x, y, value, outcome.gap, outcome.residual, outcome.status, outcome.stats, outcome.history)
+    return Solution(
+        x, y, value, outcome.gap, outcome.residual, outcome.status, outcome.stats, outcome.history
+    )
 
 
 def run(
@@ -100,11 +106,15 @@ def run(
                     "unbounded. Give it a Box or a Ball that holds the solution, or leave rho out."
                 )
     options = _Options(method, hessian, int(history), bool(progress))
-    return _compiled(options, inputs, starts, tol, max_steps, prox)
+    brief = inputs.objective.size <= 100 and method._needs(None).pace is NEWTON_PACE
+    return compilation.call(_solve, options, inputs, starts, tol, max_steps, prox, brief=brief)
 
 
 def _warn_if_failed(solution: Solution) -> Solution:
-    if not isinstance(solution.status, jax.core.Tracer) and int(solution.status) != Status.CONVERGED:
+    if (
+        not isinstance(solution.status, jax.core.Tracer)
+        and int(solution.status) != Status.CONVERGED
+    ):
         warnings.warn(solution.message, RuntimeWarning, stacklevel=3)
     return solution
 
@@ -194,9 +204,15 @@ def minimize(
     prox = None
     if isinstance(method, AIPE):
         layout = inputs.objective.layouts[0]
-        prox = trace(method.prox, (layout.abstract(), jax.ShapeDtypeStruct((), layout.dtype)), tuple(args))
+        prox = trace(
+            method.prox, (layout.abstract(), jax.ShapeDtypeStruct((), layout.dtype)), tuple(args)
+        )
         shapes = jax.tree.map(jnp.shape, prox.program.output)
-        if not isinstance(shapes, tuple) or shapes != jax.tree.map(jnp.shape, (layout.abstract(),) * 2):
+        if not isinstance(shapes, tuple) or shapes != jax.tree.map(
+            jnp.shape, (layout.abstract(),) * 2
+        ):
             raise ValueError(f"AIPE's prox must return (z, u), each shaped like x0, not {shapes}")
         method = dataclasses.replace(method, prox=Traced)  # the traced copy crosses jit as data
-    return _warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress, prox))
+    return _warn_if_failed(
+        run(inputs, starts, method, tol, max_steps, hessian, history, progress, prox)
+    )

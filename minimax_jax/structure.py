@@ -87,13 +87,17 @@ def _propagate(jaxpr: Any, inputs: Sequence[_Flow], sizes: list[tuple[int, int]]
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def analyse(gradient: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], *point: PyTree) -> Structure:
+def analyse(
+    gradient: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], *point: PyTree
+) -> Structure:
     """The structure of the Jacobian of `gradient(x, y)`, at an abstract `point`."""
     diagonal, zero, constant, sizes = [], [], [], [(1, 1)]
     constant_coupling = True
     for player in (0, 1):
 
-        def product(pair: tuple[PyTree, ...], direction: PyTree, player: int = player) -> list[Array]:
+        def product(
+            pair: tuple[PyTree, ...], direction: PyTree, player: int = player
+        ) -> list[Array]:
             def partial(own: PyTree) -> tuple[PyTree, PyTree]:
                 return gradient(pair[0], own) if player else gradient(own, pair[1])
 

@@ -37,7 +37,7 @@ def choose(
     """
     structure = objective.structure()
     if whole_up_to is None:
-        whole_up_to = 64 if z.dtype == jnp.float64 else 512
+        whole_up_to = 128 if z.dtype == jnp.float64 else 512
     unknowns = objective.size + sum(rows.count for rows in region.rows)
     player = _eliminable(objective, structure, region) if unknowns > whole_up_to else None
     kept = unknowns - (0 if player is None else objective.layouts[player].size)
@@ -50,7 +50,9 @@ def choose(
         )
     # A factorisation pays where one product with the Hessian is already about as large as it.
     worthwhile = kept <= _ALWAYS_DENSE or 4 * structure.work >= kept * unknowns
-    if hessian == "matrix-free" or (hessian == "auto" and not (worthwhile and 2 * needed <= DENSE_LIMIT)):
+    if hessian == "matrix-free" or (
+        hessian == "auto" and not (worthwhile and 2 * needed <= DENSE_LIMIT)
+    ):
         return MatrixFree(objective, structure)
     if player is None:
         return Whole.at(objective, structure, z)

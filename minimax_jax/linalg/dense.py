@@ -22,7 +22,9 @@ def _columns(product: Callable[[Array], Any], size: int, like: Array, structure:
     """`product` of each unit vector, with zeros where f has no finite second derivative."""
     group = max(1, _MOST_ENTRIES // structure.widest)
     units = jnp.eye(size, dtype=like.dtype)
-    result = jax.vmap(product)(units) if group >= size else lax.map(product, units, batch_size=group)
+    result = (
+        jax.vmap(product)(units) if group >= size else lax.map(product, units, batch_size=group)
+    )
     return jax.tree.map(finite_or_zero, result)
 
 
@@ -104,8 +106,14 @@ class Eliminated(LinearAlgebra):
     @classmethod
     def at(cls, objective: Objective, structure: Structure, z: Array, player: int) -> "Eliminated":
         blocks = cls(objective, structure, player).hessian(z)
-        flags = structure.constant[1 - player], structure.constant_coupling, structure.constant[player]
-        constant = Blocks(*(block if flag else None for block, flag in zip(blocks, flags, strict=True)))
+        flags = (
+            structure.constant[1 - player],
+            structure.constant_coupling,
+            structure.constant[player],
+        )
+        constant = Blocks(
+            *(block if flag else None for block, flag in zip(blocks, flags, strict=True))
+        )
         return cls(objective, structure, player, constant)
 
     @property
@@ -158,7 +166,7 @@ class Eliminated(LinearAlgebra):
         # damps the step, since the right-hand side stays exact.
         squares = jnp.square(coupling)
         stiffness = jnp.abs(jnp.diagonal(corner)) + jnp.sqrt(squares.sum(1)) + tiny(signs)
-        floor = epsilon(signs) ** 0.65 * ((1 / stiffness) @ squares)
+        floor = epsilon(signs) ** 0.62 * ((1 / stiffness) @ squares)
         pivots = jnp.abs(system.diagonal[eliminated] - sign * blocks.eliminated)
         inverse_root = lax.rsqrt(jnp.maximum(pivots + floor, tiny(signs)))
         if system.free is not None:
@@ -173,7 +181,9 @@ class Eliminated(LinearAlgebra):
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
         (kept, eliminated), sign = self._spans, (1.0 if self.player else -1.0)
         scaled = factors.inverse_root * rhs[eliminated]
-        reduced = join([rhs[kept], rhs[system.signs.size :]], rhs) + sign * (factors.border @ scaled)
+        reduced = join([rhs[kept], rhs[system.signs.size :]], rhs) + sign * (
+            factors.border @ scaled
+        )
         solution = lu.solve(factors.factors, reduced)
         rest = sign * factors.inverse_root * (solution @ factors.border - scaled)
         count = kept.stop - kept.start

@@ -39,6 +39,37 @@ def _substitute(lu: Array, permuted: Array) -> Array:
     return solve(lu.T, half, left_side=True, lower=False)[:, 0]
 
 
+def _decompose_small(matrix: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting, in plain array operations.
+
+    Row k of the result holds the k-th elimination vector, and `pivots[k]` the row that it uses.
+    """
+    index = jnp.arange(matrix.shape[0], dtype=jnp.int32)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, order = carry
+        column = columns[k]
+        sizes = jnp.where(order < 0, jnp.abs(column), -1)
+        pivot = jnp.min(jnp.where(sizes == sizes.max(), index, index.size - 1))
+        chosen = index == pivot
+        vector = jnp.where(chosen, column - 1, column) / jnp.sum(jnp.where(chosen, column, 0))
+        row = jnp.sum(jnp.where(chosen[None], columns, 0), axis=1)
+        updated = jnp.where((index > k)[:, None], columns - row[:, None] * vector[None], columns)
+        return jnp.where((index == k)[:, None], vector[None], updated), jnp.where(chosen, k, order)
+
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32(index.size), eliminate, (matrix.T, jnp.full_like(index, -1))
+    )
+
+
+def _substitute_small(vectors: Array, order: Array, rhs: Array) -> Array:
+    def apply(k: Array, v: Array) -> Array:
+        return v - jnp.sum(jnp.where(order == k, v, 0)) * vectors[k]
+
+    v = lax.fori_loop(0, rhs.size, apply, rhs)
+    return jnp.sum(jnp.where(order[None] == jnp.arange(rhs.size)[:, None], v[None], 0), axis=1)
+
+
 def factor(matrix: Array, signs: Array, variables: int, damping: float) -> Factors:
     """Factorise a matrix whose first `variables` unknowns are variables and the rest multipliers.
 
@@ -56,7 +87,7 @@ def factor(matrix: Array, signs: Array, variables: int, damping: float) -> Facto
     is_variable = jnp.arange(signs.size) < variables
     shift = signs * jnp.where(is_variable, max(damping, 2 * eps), max(damping, eps**0.85))
     scaled = scale[:, None] * matrix * scale[None] + jnp.diag(shift)
-    return Factors(*_decompose(scaled), scale)
+    return Factors(*(_decompose_small if signs.size <= 32 else _decompose)(scaled), scale)
 
 
 def _inverse_root(sizes: Array) -> Array:
@@ -66,5 +97,9 @@ def _inverse_root(sizes: Array) -> Array:
 def solve(factors: Factors, rhs: Array) -> Array:
     if not rhs.size:
         return rhs
+    if rhs.size <= 32:
+        return factors.scale * _substitute_small(
+            factors.lu, factors.permutation, factors.scale * rhs
+        )
     permuted = (factors.scale * rhs).at[factors.permutation].get(mode="promise_in_bounds")
     return factors.scale * _substitute(factors.lu, permuted)

@@ -43,7 +43,9 @@ def minres(
         unrotated = state.cosines[1] * alpha - state.sines[1] * partial
         inverse_pivot = ratio(1.0, jnp.hypot(unrotated, next_beta))
         cosine, sine = unrotated * inverse_pivot, next_beta * inverse_pivot
-        direction = (current - far * state.directions[0] - near * state.directions[1]) * inverse_pivot
+        direction = (
+            current - far * state.directions[0] - near * state.directions[1]
+        ) * inverse_pivot
         return _Minres(
             state.iteration + 1,
             state.solution + cosine * state.residual * direction,
@@ -61,7 +63,9 @@ def minres(
     length, zeros = norm(rhs), jnp.zeros_like(rhs)
     zero, one = jnp.zeros_like(length), jnp.ones_like(length)
     basis, residual = (zeros, ratio(rhs, length)), jnp.sign(length)
-    start = _Minres(jnp.int32(0), zeros, basis, (zeros, zeros), zero, (one, one), (zero, zero), residual)
+    start = _Minres(
+        jnp.int32(0), zeros, basis, (zeros, zeros), zero, (one, one), (zero, zero), residual
+    )
     end = loop(unfinished, step, start)
     return length * end.solution, end.iteration
 
@@ -100,7 +104,9 @@ class MatrixFree(LinearAlgebra):
 
         def sweep(index: Array, scale: Array) -> Array:
             def add_sample(sample: Array, total: Array) -> Array:
-                return total + jnp.square(scale * operator(scale * probe(scale, index * _PROBES + sample)))
+                return total + jnp.square(
+                    scale * operator(scale * probe(scale, index * _PROBES + sample))
+                )
 
             squares = lax.fori_loop(0, _PROBES, add_sample, jnp.zeros_like(scale)) / _PROBES
             return jnp.where(squares > 0, scale * lax.rsqrt(jnp.sqrt(squares)), scale)

@@ -32,7 +32,9 @@ class RowBlock(NamedTuple):
     def matrix(self, like: Array) -> Array:
         if not callable(self.rows):
             return self.rows
-        return jax.vmap(self.transpose, (0, None))(jnp.eye(self.compliance.size, dtype=like.dtype), like)
+        return jax.vmap(self.transpose, (0, None))(
+            jnp.eye(self.compliance.size, dtype=like.dtype), like
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,13 +19,13 @@ from . import aipe
 from .monitor import Run
 from .solver import Judge, Ruling, Rulings, Solver, may_continue
 
-import os
-G0=float(os.environ.get("G0",0.6))
 
 class State(NamedTuple):
     inner: Any
     gamma: Array
-    budget: Array  # innermost steps that one subproblem may take while γ tunes itself
+    budget: (
+        Array  # innermost steps that a subproblem may take if γ is free, or if it might never end
+    )
 
 
 def inexactness(problem: Problem, player: int, run: Run) -> Array:
@@ -47,14 +47,21 @@ class Accelerated(Solver):
     inner: Solver
     gamma: Callable[[Problem], Scalar] | None  # None: start tiny, and rise if a subproblem overruns
     counter: str | None  # the field of `Stats` that counts this loop's steps
-    minimizer: Solver | None = None  # M_min, over the partner; without it the inner solver's own pair serves
+    minimizer: Solver | None = (
+        None  # M_min, over the partner; without it the inner solver's own pair serves
+    )
+
+    @property
+    def convergent(self) -> bool:
+        return self.inner.convergent
 
     def _gamma(self, problem: Problem, run: Run) -> Scalar:
         if self.gamma is not None:
             return self.gamma(problem)
         z = run.point.z
         scale = norm(run.magnitude()) / jnp.maximum(1, norm(z)) ** 2
-        return epsilon(z) ** G0 * jnp.where(scale > 0, scale, 1)
+        # A solver that may cycle needs subproblems that are well regularised from the start.
+        return (epsilon(z) ** 0.6 if self.convergent else 1) * jnp.where(scale > 0, scale, 1)
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         gamma = jnp.asarray(self._gamma(problem, run), run.point.z.dtype)
@@ -71,8 +78,11 @@ class Accelerated(Solver):
         project = problem.region.projection(self.player)
         return proximal_test(project, z, center, g, gamma * norm(z - center), inexact)
 
-    def solve(self, problem: Problem, state: State, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+    def solve(
+        self, problem: Problem, state: State, run: Run, judge: Judge
+    ) -> tuple[Any, Run, Rulings]:
         span = problem.objective.spans[self.player]
+        budgeted = self.gamma is None or not self.convergent
 
         def oracle(center: Array, carry: tuple[State, Run, Rulings]) -> tuple[aipe.Prox, Any]:
             (inner, gamma, budget), run, _ = carry
@@ -80,7 +90,7 @@ class Accelerated(Solver):
 
             def judge_too(run: Run) -> Rulings:
                 verdict = self._test(problem, center, gamma, run)
-                overrun = self.gamma is None and run.steps - first_step >= budget
+                overrun = budgeted and run.steps - first_step >= budget
                 return *judge(run), Ruling(verdict.accepted | overrun, verdict)
 
             if self.counter is not None:
@@ -88,7 +98,9 @@ class Accelerated(Solver):
             inner, run, rulings = self.inner.solve(subproblem, inner, run, judge_too)
             value = problem.value(run.point)
             if self.minimizer is not None:
-                run, rulings, value = self._close(self.minimizer, problem, subproblem, run, rulings, judge_too)
+                run, rulings, value = self._close(
+                    self.minimizer, problem, subproblem, run, rulings, judge_too
+                )
             verdict, z = rulings[-1].detail, run.point.z[span]
             lam = gamma * norm(z - center)
             prox = aipe.Prox(
@@ -99,9 +111,9 @@ class Accelerated(Solver):
                 problem.certificate(run.point).error(),
                 verdict.accepted,
             )
-            if self.gamma is None:
-                spent = run.steps - first_step
-                overran = spent >= budget
+            spent = run.steps - first_step
+            overran = spent >= budget
+            if self.gamma is None and self.convergent:
                 gamma *= jnp.where(overran, 100, jnp.where(2 * spent <= budget, 0.01, 1))
                 gamma, budget = jnp.maximum(gamma, tiny(z)), jnp.where(overran, 2 * budget, budget)
             return prox, (State(inner, gamma, budget), run, rulings[:-1])
@@ -116,7 +128,13 @@ class Accelerated(Solver):
         )
 
     def _close(
-        self, minimizer: Solver, problem: Problem, subproblem: Problem, run: Run, rulings: Rulings, judge: Judge
+        self,
+        minimizer: Solver,
+        problem: Problem,
+        subproblem: Problem,
+        run: Run,
+        rulings: Rulings,
+        judge: Judge,
     ) -> tuple[Run, Rulings, Array]:
         """The steps that the paper takes after an inner solve; also returns Φ's or Ψ's value.
 
@@ -146,9 +164,14 @@ class Accelerated(Solver):
         delta = SIGMA_SQUARED / 4 * cubic.weight * length**3
         state, run = minimizer.start(response, run)
         _, run, _ = minimizer.solve(
-            response, state, run, lambda run: (Ruling(inexactness(response, 1 - self.player, run) <= delta),)
+            response,
+            state,
+            run,
+            lambda run: (Ruling(inexactness(response, 1 - self.player, run) <= delta),),
         )
         value = problem.value(run.point)
-        if self.player == 0:  # Algorithm 3 line 3: a candidate for the answer, which the monitor keeps
+        if (
+            self.player == 0
+        ):  # Algorithm 3 line 3: a candidate for the answer, which the monitor keeps
             run = closing_step(problem, run)._replace(point=run.point)
         return *keep_if_passing(pair, run, rulings), value

@@ -2,11 +2,12 @@
 
 Each step is one damped interior Newton step on the proximal problem F(z) + λ(z − z̄), linearised at
 the last point. When the acceptance test passes, the centre z̄ takes the extragradient step of
-Algorithm 6 and λ falls. When the Newton model fails, λ rises to the size of its error, which is
-what λ = ρ‖s‖ does with ρ known. λ starts near zero, so an easy problem sees plain Newton steps.
+Algorithm 6 and λ falls. When the Newton model fails, λ rises until it holds, which is what
+λ = ρ‖s‖ ensures when ρ is known. λ starts near zero, so an easy problem sees plain Newton steps.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,10 +22,9 @@ from ..problem import Point, Problem
 from .monitor import Run
 from .solver import Stepper
 
-import os, json
-P = dict(tob=0.99, floor=0.01, lam0=0.5, beta=1.0, kappa=0.1, big=2)
-P.update(json.loads(os.environ.get("P", "{}")))
 _MOST_TRIALS = 10
+_TO_BOUNDARY = 0.99
+_SECOND_CORRECTOR_FROM = 100  # entries; there a factorisation costs many solves
 
 
 class State(NamedTuple):
@@ -32,6 +32,7 @@ class State(NamedTuple):
     duals: interior.Duals
     center: Array
     lam: Array
+    reopening: Array  # the factor by which the next step may raise the complementarity
     kept: Kept | None
 
 
@@ -40,8 +41,64 @@ class _Trial(NamedTuple):
     length: Array
     point: Point
     duals: interior.Duals
-    merit: Array
+    model_error: Array
     accepted: Array
+
+
+class _Search(NamedTuple):
+    point: Point
+    duals: interior.Duals
+    gradients: Array
+    accepted: Array
+    longest: Array  # the step that the boundary allowed
+    cut: Array  # the share of that step that the Newton model was good for
+    misfit: Array  # the model's error, against the error that the step set out to remove
+
+
+def _line_search(
+    problem: Problem,
+    state: State,
+    direction: interior.Direction,
+    field: Callable[[Point], Array],
+    gap: Array,
+    run: Run,
+) -> _Search:
+    """Shorten the step until the residual is near the Newton model's prediction."""
+    region, z = problem.region, state.point.z
+    # Weighting each residual by its entry's move gives errors the units of f, as `gap` has.
+    moves = jnp.abs(direction.dz)
+    weights = moves + 0.1 * jnp.minimum(jnp.abs(z), norm(moves) / z.size**0.5)
+    noise = 8 * epsilon(z) * run.magnitude()
+
+    def size(residual: Array) -> Array:
+        return jnp.sum(weights * jnp.maximum(jnp.abs(residual) - noise, 0))
+
+    first = interior.residual(region, z, state.duals, field(state.point))
+    before, longest = size(first), jnp.minimum(1, _TO_BOUNDARY * direction.to_boundary)
+    allowance = 0.9 * before + 3 * gap
+
+    def attempt(last: _Trial) -> _Trial:
+        shrink = jnp.clip(jnp.sqrt(ratio(last.length * allowance, last.model_error)), 0.02, 0.5)
+        # A step may land exactly on a kink, such as a norm's, where almost all of it is good.
+        shrink = jnp.where(
+            jnp.isfinite(last.model_error), shrink, jnp.where(last.count == 1, 0.9, 0.1)
+        )
+        length = jnp.where(last.count == 0, longest, last.length * shrink)
+        moved, duals = interior.advance(region, z, state.duals, direction, length)
+        point = problem.evaluate(moved, duals)
+        error = size(interior.residual(region, moved, duals, field(point)) - (1 - length) * first)
+        error = jnp.where(point.is_finite(), error, jnp.inf)
+        return _Trial(last.count + 1, length, point, duals, error, error <= length * allowance)
+
+    trial = loop(
+        lambda t: run.running & ~t.accepted & (t.count < _MOST_TRIALS),
+        attempt,
+        _Trial(jnp.int32(0), longest, state.point, state.duals, before, jnp.array(False)),
+    )
+    point, duals = select(trial.accepted, (trial.point, trial.duals), (state.point, state.duals))
+    cut = jnp.where(trial.accepted, ratio(trial.length, longest), 0)
+    misfit = jnp.where(cut == 1, ratio(trial.model_error, before + gap), jnp.inf)
+    return _Search(point, duals, trial.count, trial.accepted, longest, cut, misfit)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,115 +106,107 @@ class AdaptiveNpe(Stepper):
     m: int = 1  # the most steps that one Hessian serves
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
-        point, region = run.point, problem.region
-        z, eps, magnitude = point.z, epsilon(point.z), run.magnitude()
-        duals: interior.Duals = ()
-        if region.barriers:
-            # Leave the boundary only as far as the error warrants, so that warm starts stay warm.
-            certificate = problem.certificate(point)
-            fraction = jnp.clip(3 * relative_error(certificate, z, magnitude), eps**0.6, 0.9)
-            if point.multipliers is not None:
-                fraction = jnp.maximum(fraction, 0.3)
-            inside = problem.evaluate(region.inward(z, fraction))
-            point = select(inside.is_finite(), inside, point._replace(z=region.restore(z)))
-            z, certificate = point.z, problem.certificate(point)
-            total = certificate.gap() + jnp.abs(certificate.residual) @ (fraction + jnp.abs(z))
-            total += 0.01 * fraction * (magnitude @ jnp.abs(z))
-            duals = interior.start(region, z, jnp.where(total > 0, total, 1), fraction)
-            run = run.count(gradients=run.running)
+        point, region, magnitude = run.point, problem.region, run.magnitude()
+        z, eps = point.z, epsilon(point.z)
         scale = norm(magnitude) / jnp.maximum(1, norm(z))
-        lam = eps ** P["lam0"] * jnp.where(scale > 0, scale, 1)
-        return State(point, duals, z, lam, None), run
+        lam = eps**0.5 * jnp.where(scale > 0, scale, 1)
+        if not region.barriers:
+            return State(point, (), z, lam, jnp.ones_like(lam), None), run
 
-    def resume(self, problem: Problem, state: State, run: Run) -> State:
+        # Leave the boundary only as far as the error warrants, so that warm starts stay warm.
+        error = relative_error(problem.certificate(point), z, magnitude)
+        fraction = jnp.clip(3 * error, eps**0.6 if region.exact else 0.3, 0.9)
+        inside = problem.evaluate(region.inward(z, fraction))
+        point = select(inside.is_finite(), inside, point._replace(z=region.restore(z)))
+        z, certificate = point.z, problem.certificate(point)
+        total = certificate.gap() + jnp.sum(
+            jnp.abs(certificate.residual) * (fraction + jnp.abs(z))
+            + 0.01 * fraction * magnitude * jnp.abs(z)
+        )
+        total = jnp.where(total > 0, total, 1)
+        # On a half-line the barrier pushes outwards without limit, unless λ holds it back.
+        lower, upper = region.enclosure(z)
+        one_sided = (
+            jnp.isfinite(lower) != jnp.isfinite(upper) if region.exact else jnp.isinf(upper - lower)
+        )
+        lam += jnp.any(one_sided) * 0.1 * total / jnp.sum(1 + z * z)
+        duals = interior.start(region, z, total, fraction)
+        return State(point, duals, z, lam, jnp.ones_like(lam), None), run.count(gradients=1)
+
+    def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         kept = nothing_kept(problem, state.center) if self.m > 1 else None
-        return state._replace(center=state.point.z, kept=kept)
+        reopening = jnp.full_like(state.lam, 1 / epsilon(state.lam))
+        return state._replace(center=state.point.z, reopening=reopening, kept=kept), run
 
-    def solve(self, problem: Problem, state: Any, run: Run, judge: Any) -> Any:
-        state, run, rulings = super().solve(problem, state, run, judge)
-        return state._replace(kept=None), run, rulings
+    def suspend(self, state: State) -> State:
+        return state._replace(kept=None)
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
-        region, linear, (point, duals, center, lam, kept) = problem.region, problem.linear, state
-        z, eps = point.z, epsilon(point.z)
+        region, linear = problem.region, problem.linear
+        z, center, lam, kept = state.point.z, state.center, state.lam, state.kept
         hessian, run = self.monitor.hessian(run, z, self.m)
         stale = run.age > 1 if self.m > 1 else jnp.array(False)
-        system = problem.system(z, duals, lam, z)
+        system = problem.system(z, state.duals, lam, z)
+        factorised: Any = linear.factorises
         if kept is None:
-            (factors, products), factorised = linear.factor(hessian, system), jnp.array(linear.factorises)
+            factors, products = linear.factor(hessian, system)
         else:
             factorised = run.running & (~stale | (kept.lam == 0))
             kept = when(factorised, lambda _: Kept(linear.factor(hessian, system)[0], lam), kept)
             factors, products = kept.factors, 0
 
-        def proximal_field(point: Point) -> Array:
-            return problem.field(point) + lam * (point.z - center)
+        def proximal(point: Point) -> Point:
+            return point._replace(field=point.field + lam * (point.z - center))
 
-        field = proximal_field(point)
-        gap = interior.complementarity(duals, z)
+        def field(point: Point) -> Array:
+            return problem.field(proximal(point))
+
         # Complementarity far below the true error would pin entries to bounds that they must leave.
-        cert = problem.certificate(point._replace(field=point.field + lam * (z - center)))
-        floor = P["floor"] * cert.gap()
+        gap = interior.complementarity(state.duals, z)
+        floor = jnp.minimum(
+            problem.certificate(proximal(state.point)).gap() / 100, state.reopening * gap
+        )
         direction, solving = interior.newton_direction(
-            region, system, lambda rhs: linear.solve(hessian, system, factors, rhs), z, duals, field, floor,
-            correctors=P["big"] if linear.factorises and z.size > 100 else 1,
+            region,
+            system,
+            lambda rhs: linear.solve(hessian, system, factors, rhs),
+            z,
+            state.duals,
+            field(state.point),
+            floor,
+            correctors=2 if linear.factorises and z.size > _SECOND_CORRECTOR_FROM else 1,
         )
-
-        # Weighting each residual by its entry's move makes the merit independent of units.
-        moves = jnp.abs(direction.dz)
-        weights = moves + P["kappa"] * jnp.minimum(jnp.abs(z), norm(moves) / z.size**0.5)
-        noise = 8 * eps * run.magnitude()
-        longest = jnp.minimum(1, P["tob"] * direction.to_boundary)
-        _, ahead = interior.advance(region, z, duals, direction, longest)
-
-        def merit(point: Point, duals: interior.Duals) -> Array:
-            residual = interior.residual(region, point.z, duals, proximal_field(point))
-            total = weights @ jnp.maximum(jnp.abs(residual) - noise, 0)
-            for barrier, dual, weighted_by in zip(region.barriers, duals, ahead, strict=True):
-                total += barrier.model_error(point.z[barrier.span], dual, weighted_by)
-            return total
-
-        before = merit(point, duals)
-
-        def allowed(length: Array) -> Array:
-            return before + length * (P["beta"] * gap - 0.1 * before)
-
-        def backtrack(trial: _Trial) -> _Trial:
-            shrink = jnp.clip(jnp.sqrt(ratio(allowed(trial.length), trial.merit)), 0.02, 0.5)
-            shrink = jnp.where(jnp.isfinite(trial.merit), shrink, jnp.where(trial.count == 1, 0.9, 0.1))
-            length = jnp.where(trial.count == 0, longest, trial.length * shrink)
-            new_z, new_duals = interior.advance(region, z, duals, direction, length)
-            new = problem.evaluate(new_z, new_duals)
-            after = jnp.where(new.is_finite(), merit(new, new_duals), jnp.inf)
-            return _Trial(trial.count + 1, length, new, new_duals, after, after <= allowed(length))
-
-        trial = loop(
-            lambda t: run.running & ~t.accepted & (t.count < _MOST_TRIALS),
-            backtrack,
-            _Trial(jnp.int32(0), longest, point, duals, before, jnp.array(False)),
-        )
-        point, duals = select(trial.accepted, (trial.point, trial.duals), (point, duals))
+        search = _line_search(problem, state, direction, field, jnp.maximum(gap, floor), run)
+        point = search.point
 
         slackness = 0.0 if point.multipliers is None else jnp.sum(point.multipliers.slackness)
-        verdict = proximal_test(region.project, point.z, center, problem.guided_field(point), lam, slackness)
-        cut = jnp.where(trial.length > 0, trial.length / longest, 0)
-        failed = ~stale & (~trial.accepted | (cut < 0.1))
-        slope = ratio(norm(problem.field(trial.point) - problem.field(state.point)), norm(trial.point.z - z))
-        needed = jnp.where(trial.accepted, ratio(lam, cut), 1e3 * lam)
-        needed = jnp.where(trial.accepted, jnp.minimum(needed, slope), needed)
-        raised = jnp.maximum(4 * lam, needed)
-        # Centre on the point itself where the extragradient step would mostly add rounding.
-        lowered = lam * jnp.clip(jnp.sqrt(jnp.abs(verdict.error)), 0.01, 0.3)
-        smooth = (trial.count == 1) & (trial.merit <= 0.1 * before + 0.1 * gap) & (longest > 0.5)
-        lam = jnp.where(failed, raised, jnp.where(verdict.accepted, lowered, jnp.where(smooth, lam / 4, lam)))
-        center = jnp.where(failed, point.z, jnp.where(verdict.accepted, verdict.extragradient, center))
-        lam = jnp.clip(lam, tiny(z), 1 / tiny(z))
-
-        if os.environ.get("DBG"):
-            import jax
-            jax.debug.print("err {e:.2e} gap {g:.2e} lam {l:.1e} long {a:.3f} cut {c:.1e} n {n} merit {b:.1e}->{m:.1e} test {t:.1e} |dz| {d:.1e} |z| {z:.1e}", e=self.monitor.problem.certificate(point).error(), g=gap, l=lam, a=longest, c=cut, n=trial.count, b=before, m=trial.merit, t=verdict.error, d=norm(direction.dz), z=norm(point.z))
-        if self.m > 1:
-            blamed = stale & ((trial.count > 1) | (trial.merit > 0.6 * before + 0.1 * gap))
-            run = run._replace(age=jnp.where(blamed | failed, self.m, run.age))
-        run = run.count(gradients=trial.count, factorizations=factorised, hessian_products=products + solving)
-        return State(point, duals, center, lam, kept), self.monitor.observe(run, point)
+        verdict = proximal_test(
+            region.project, point.z, center, problem.guided_field(point), lam, slackness
+        )
+        failed = ~stale & (search.cut < 0.1)
+        slope = ratio(norm(point.field - state.point.field), norm(point.z - z))
+        raised = jnp.where(search.accepted, jnp.minimum(ratio(lam, search.cut), slope), 1e3 * lam)
+        factor = jnp.where((search.misfit <= 0.1) & (search.longest > 0.5), 0.25, 1)
+        factor = jnp.where(
+            verdict.accepted, jnp.clip(jnp.sqrt(jnp.abs(verdict.error)), 0.01, 0.3), factor
+        )
+        state = State(
+            point,
+            search.duals,
+            jnp.where(failed, point.z, jnp.where(verdict.accepted, verdict.extragradient, center)),
+            jnp.clip(
+                jnp.where(failed, jnp.maximum(4 * lam, raised), factor * lam), tiny(z), 1 / tiny(z)
+            ),
+            jnp.where((search.longest < 0.1) | (search.cut < 0.6), 10, jnp.ones_like(lam)),
+            kept,
+        )
+        if self.m > 1:  # blame the snapshot first
+            run = run._replace(
+                age=jnp.where(failed | (stale & (search.misfit > 0.6)), self.m, run.age)
+            )
+        run = run.count(
+            gradients=search.gradients,
+            factorizations=factorised,
+            hessian_products=products + solving,
+        )
+        return state, self.monitor.observe(run, point)

@@ -13,8 +13,7 @@ from ..numerics import epsilon, loop, ratio, select
 
 Carry = TypeVar("Carry")
 
-import os
-_RESTART_FACTOR = float(os.environ.get("RF", 0.1))
+_RESTART_FACTOR = 0.1
 
 
 class Prox(NamedTuple):
@@ -92,7 +91,9 @@ def aipe_restart(
         now, carry = both
         prox, carry = oracle(center(now.state), carry)
         # Near the solution, values tie up to rounding; the later point is then the better one.
-        better = ~prox.valid | (prox.value <= now.best_value + 16 * epsilon(z0) * jnp.abs(prox.value))
+        better = ~prox.valid | (
+            prox.value <= now.best_value + 16 * epsilon(z0) * jnp.abs(prox.value)
+        )
         best, best_value = select(better, (prox.z, prox.value), (now.best, now.best_value))
         # The rate is proved for z, which is z̃ and so has a known value when the guess held.
         undamped = (now.state.A == 0) | (prox.lam <= now.state.lam_guess)

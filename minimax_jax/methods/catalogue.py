@@ -49,7 +49,9 @@ def _check_positive(method: object, *names: str) -> None:
 
 def _check_period(method: Any) -> None:
     if isinstance(method.m, bool) or not isinstance(method.m, numbers.Integral) or method.m < 1:
-        raise ValueError(f"{type(method).__name__}'s m must be a positive integer, not {method.m!r}")
+        raise ValueError(
+            f"{type(method).__name__}'s m must be a positive integer, not {method.m!r}"
+        )
     object.__setattr__(method, "m", int(method.m))
 
 
@@ -74,7 +76,9 @@ class Minimizer(abc.ABC):
     def _needs(self, rho: float | None) -> Needs: ...
 
     @abc.abstractmethod
-    def _solver(self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False) -> Solver: ...
+    def _solver(
+        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
+    ) -> Solver: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,6 +148,7 @@ class FirstOrder:
     """An Optax optimiser that descends in x and ascends in y, with a projection after each step.
 
     Plain descent cycles on games; use an optimistic optimiser such as `optax.optimistic_adam_v2`.
+    Its momentum can cycle too, so set `b1=0` or use it as the `saddle` of `MinimaxAIPE`.
     """
 
     optax_optimizer: Any
@@ -159,7 +164,8 @@ class FirstOrder:
         return self.optax_optimizer.init(z)
 
     def step(self, operator: Operator, z: PyTree, state: Any) -> tuple[PyTree, Any]:
-        updates, state = self.optax_optimizer.update(operator.field(z), state, z)
+        # With the raw field, an optimiser that rescales entries would stop at wrong points.
+        updates, state = self.optax_optimizer.update(operator.feasible_field(z), state, z)
         return jax.tree.map(jnp.add, z, updates), state
 
 
@@ -177,7 +183,9 @@ class _Protocol(SaddleMethod):
 def as_saddle_method(method: Any, name: str) -> SaddleMethod:
     if isinstance(method, SaddleMethod):
         return method
-    if isinstance(method, type) or not all(callable(getattr(method, n, None)) for n in ("init", "step")):
+    if isinstance(method, type) or not all(
+        callable(getattr(method, n, None)) for n in ("init", "step")
+    ):
         raise TypeError(
             f"{name} must be a saddle-point method such as MinimaxAIPE(), NPE() or LEN(), or an "
             f"object with init and step, not {method!r}"
@@ -204,7 +212,9 @@ class ANPE(Minimizer):
     def _needs(self, rho: float | None) -> Needs:
         return _newton_needs(self.rho or rho, 1)
 
-    def _solver(self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False) -> Solver:
+    def _solver(
+        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
+    ) -> Solver:
         known, counter = self.rho or rho, None if nested else "outer_steps"
         if known is None:
             return Accelerated(monitor, player, AdaptiveNpe(monitor), None, counter)
@@ -229,7 +239,9 @@ class ALEN(Minimizer):
     def _needs(self, rho: float | None) -> Needs:
         return _newton_needs(self.rho or rho, self.m)
 
-    def _solver(self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False) -> Solver:
+    def _solver(
+        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
+    ) -> Solver:
         known, counter = self.rho or rho, None if nested else "outer_steps"
         if known is None:
             return Accelerated(monitor, player, AdaptiveNpe(monitor, self.m), None, counter)
@@ -259,8 +271,12 @@ class AIPE(Minimizer):
     def _needs(self, rho: float | None) -> Needs:
         return Needs(SLOW_PACE, projection=True, hessian=False)
 
-    def _solver(self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False) -> Solver:
-        return Accelerated(monitor, 0, UserProx(monitor, self.prox), lambda _: self.gamma, "outer_steps")
+    def _solver(
+        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
+    ) -> Solver:
+        return Accelerated(
+            monitor, 0, UserProx(monitor, self.prox), lambda _: self.gamma, "outer_steps"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -302,7 +318,9 @@ class MinimaxAIPE(SaddleMethod):
         rho = self.rho or rho
         saddle, minimizer = self._parts(rho)
         parts = [saddle._needs(rho), *([] if minimizer is None else [minimizer._needs(rho)])]
-        quick = all(part.pace is NEWTON_PACE for part in parts) and minimizer is None and not self.gamma
+        quick = (
+            all(part.pace is NEWTON_PACE for part in parts) and minimizer is None and not self.gamma
+        )
         return Needs(
             NEWTON_PACE if quick else SLOW_PACE,
             projection=minimizer is not None or any(part.projection for part in parts),

@@ -49,7 +49,9 @@ def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
         return count + 1, select((count == 0) | point.is_finite(), point, first)
 
     unknown = zeros_from(problem.evaluate, z0)._replace(value=jnp.full((), jnp.nan, z0.dtype))
-    count, point = loop(lambda c: ~c[1].is_finite() & (c[0] < len(table)), attempt, (jnp.int32(0), unknown))
+    count, point = loop(
+        lambda c: ~c[1].is_finite() & (c[0] < len(table)), attempt, (jnp.int32(0), unknown)
+    )
     return point, count
 
 
@@ -61,7 +63,9 @@ def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
     ahead = problem.region.project(best.z - step * best.field)
     z = problem.region.rescale(jnp.where((ahead == lower) | (ahead == upper), ahead, best.z))
     point = problem.evaluate(z)
-    now = tolerance.measure(problem.region, point, problem.certificate(point), run.sensitivity, monitor.tol)
+    now = tolerance.measure(
+        problem.region, point, problem.certificate(point), run.sensitivity, monitor.tol
+    )
     better = (run.status == Status.CONVERGED) & point.is_finite() & (now.excess <= 1)
     gap = jnp.where(jnp.isfinite(run.best_measures[1]), now.gap, jnp.inf)
     measures = jnp.where(better, jnp.stack([now.error, gap, now.error]), run.best_measures)
@@ -71,7 +75,9 @@ def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
 def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcome:
     problem, linear = monitor.problem, monitor.problem.linear
     point, gradients = _usable_start(problem, z0)
-    usable = point.is_finite() if monitor.tol is None else point.is_finite() & ~jnp.isnan(monitor.tol)
+    usable = (
+        point.is_finite() if monitor.tol is None else point.is_finite() & ~jnp.isnan(monitor.tol)
+    )
     status = jnp.where(usable, RUNNING, int(Status.NONFINITE))
     status = jnp.where(problem.region.is_empty(), int(Status.INFEASIBLE), status)
     run = monitor.open(point, snapshot)._replace(status=jnp.int32(status))
@@ -81,7 +87,11 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     state, run = solver.start(problem, run)
     _, run, _ = solver.solve(problem, state, run, unjudged)
     # Only a quadratic is sure to have a true gradient on the boundary.
-    if linear.structure.quadratic and problem.region.exact and any(b.lower is not None for b in problem.region.blocks):
+    if (
+        linear.structure.quadratic
+        and problem.region.exact
+        and any(b.lower is not None for b in problem.region.blocks)
+    ):
         run = _snap_to_bounds(monitor, run)
 
     magnitude = tolerance.magnitude(run.best, run.sensitivity)
@@ -94,6 +104,8 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
 
     record = jnp.stack([run.best.value, gap, residual]), run.counts
     if monitor.bar is not None:
-        monitor.bar.show(run.steps, gap, residual, jnp.where(status == Status.CONVERGED, 0, jnp.inf), status)
+        monitor.bar.show(
+            run.steps, gap, residual, jnp.where(status == Status.CONVERGED, 0, jnp.inf), status
+        )
     log = None if run.log is None else history.finish(run.log, record)
     return Outcome(run.best, gap, residual, status, Stats(*run.counts), log)

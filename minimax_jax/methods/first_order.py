@@ -55,6 +55,15 @@ class Operator:
             self.calls += 1
         return objective.unflatten(self._problem.field(point))
 
+    def feasible_field(self, z: PyTree) -> PyTree:
+        """The field without the part that the constraints absorb. It is zero only at solutions."""
+        objective = self._problem.objective
+        point, field = objective.flatten(*z), objective.flatten(*self.field(z))
+        length = ratio(1e-2 * (1 + norm(point)), norm(field))
+        return objective.unflatten(
+            ratio(point - self._problem.region.project(point - length * field), length)
+        )
+
     def project(self, z: PyTree) -> PyTree:
         """The nearest feasible pair."""
         objective = self._problem.objective
@@ -66,6 +75,10 @@ class UserSteps(Stepper):
     """A method with `init(operator, z) -> state` and `step(operator, z, state) -> (z, state)`."""
 
     method: Any
+
+    @property
+    def convergent(self) -> bool:
+        return False
 
     def _view(self, problem: Problem, run: Run) -> tuple[Operator, PyTree]:
         pair = problem.objective.unflatten(run.point.z)

@@ -57,7 +57,9 @@ class Run(NamedTuple):
 
     def abandon(self, nonfinite: Array) -> "Run":
         """End the run if a method that cannot shorten its step has left f's domain."""
-        return self._replace(status=jnp.where(nonfinite & self.running, int(Status.NONFINITE), self.status))
+        return self._replace(
+            status=jnp.where(nonfinite & self.running, int(Status.NONFINITE), self.status)
+        )
 
     def magnitude(self) -> Array:
         return tolerance.magnitude(self.point, self.sensitivity)
@@ -124,20 +126,24 @@ class Monitor:
         anchor = jnp.where(halved, jnp.maximum(size, 1), marks.halved_size)
         growth = size / anchor
 
-        # The strict default cannot be met at a solution that is zero up to rounding. Once progress
-        # has stopped, entries count as at least 1, and later the test is on norms.
-        smallest_size = jnp.where(run.idle >= pace.settle, 1, tolerance.default_factor(point.z))
+        # Rounding can keep an entry near zero from meeting the default tolerance. Once progress has
+        # stopped, allow for the rounding of numbers of size 1, and later for that of other entries.
+        settled = run.idle >= pace.settle
 
         def measured(sensitivity: Array) -> tolerance.Measure:
             # Iterates that run off to infinity must not loosen their own tolerance.
             capped = sensitivity * jnp.minimum(1, 4 / growth)
-            return tolerance.measure(region, point, certificate, capped, self.tol, run.idle >= 2 * pace.settle)
+            return tolerance.measure(
+                region, point, certificate, capped, self.tol, run.idle >= 2 * pace.settle
+            )
 
         due = (raw_error <= marks.probed_error / 30) | (run.idle == pace.settle)
         if self.tol is None:
             due |= measured(run.sensitivity).excess <= 1
         due &= usable
-        sensitivity = when(due, lambda _: tolerance.sensitivity(self.problem, point, smallest_size), run.sensitivity)
+        sensitivity = when(
+            due, lambda _: tolerance.sensitivity(self.problem, point, settled), run.sensitivity
+        )
         now = measured(sensitivity)
         run = run.count(steps=steps * run.running, gradients=due)
 
@@ -149,13 +155,25 @@ class Monitor:
         gap = jnp.where(bounded & now.feasible, now.gap, jnp.inf)
         converged = usable & (now.excess <= 1)
         better = converged | (usable & (rank < run.best_measures[0]))
-        error_fell, excess_fell = usable & (rank < 0.9 * marks.error), usable & (now.excess < 0.9 * marks.excess)
-        idle = jnp.where(error_fell | (excess_fell & (run.idle < pace.settle) & (growth < 4)), 0, run.idle + steps)
+        error_fell, excess_fell = (
+            usable & (rank < 0.9 * marks.error),
+            usable & (now.excess < 0.9 * marks.excess),
+        )
+        idle = jnp.where(
+            error_fell | (excess_fell & (run.idle < pace.settle) & (growth < 4)),
+            0,
+            run.idle + steps,
+        )
 
-        stalled = (idle >= pace.patience) | ((idle >= 4 * pace.settle) & (now.relative <= 300 * eps))
+        stalled = (idle >= pace.patience) | (
+            (idle >= 4 * pace.settle) & (now.relative <= 300 * eps)
+        )
         endings = [
             (converged, Status.CONVERGED),
-            (usable & (point.multipliers is not None and point.multipliers.separated), Status.INFEASIBLE),
+            (
+                usable & (point.multipliers is not None and point.multipliers.separated),
+                Status.INFEASIBLE,
+            ),
             (~bounded & (growth > jnp.where(stalled, 1e3, eps**-1.2)), Status.UNBOUNDED),
             (stalled, Status.STALLED),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
@@ -167,7 +185,9 @@ class Monitor:
         changed = jnp.stack([due, error_fell, excess_fell, usable & halved, usable & halved])
         log = run.log
         if log is not None:
-            log = history.append(log, run.steps, (jnp.stack([point.value, gap, now.error]), run.counts))
+            log = history.append(
+                log, run.steps, (jnp.stack([point.value, gap, now.error]), run.counts)
+            )
         if self.bar is not None:
             self.bar.show(run.steps, gap, now.error, now.excess, RUNNING)
         return run._replace(
@@ -177,7 +197,11 @@ class Monitor:
             status=jnp.where(run.running, status, run.status),
             allowed=jnp.where(usable, now.allowed, run.allowed),
             sensitivity=sensitivity,
-            marks=jnp.where(changed, jnp.stack(_Marks(raw_error, rank, now.excess, raw_error, anchor)), run.marks),
+            marks=jnp.where(
+                changed,
+                jnp.stack(_Marks(raw_error, rank, now.excess, raw_error, anchor)),
+                run.marks,
+            ),
             idle=idle,
             log=log,
         )

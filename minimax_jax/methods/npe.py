@@ -5,18 +5,46 @@ is monotone with a ρ-Lipschitz Jacobian.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import ratio, select
-from ..oracles.crn import Kept, crn, nothing_kept
+from ..numerics import Scalar, ratio, select
+from ..oracles.crn import CrnStep, Kept, crn, nothing_kept
 from ..problem import Point, Problem
-from .monitor import Run
-from .solver import Judge, Rulings, Stepper, infinity
+from .monitor import Monitor, Run
+from .solver import Stepper
 
 _RESTART_FACTOR = 0.5
+
+
+def counted_crn(
+    monitor: Monitor,
+    problem: Problem,
+    center: Point,
+    regularization: Scalar,
+    run: Run,
+    m: int = 1,
+    kept: Kept | None = None,
+    expected_length: Scalar = jnp.inf,
+) -> tuple[CrnStep, Run]:
+    """One CRN call, lazy if `m` > 1, with its work entered in the run."""
+    hessian, run = monitor.hessian(run, center.z, m)
+    if kept is not None:
+        kept = kept._replace(lam=jnp.where(run.age == 1, 0, kept.lam))
+    step = crn(
+        problem,
+        center,
+        hessian,
+        regularization,
+        active=run.running,
+        kept=kept,
+        expected_length=expected_length,
+    )
+    return step, run.count(
+        factorizations=step.factorizations, hessian_products=step.hessian_products
+    )
 
 
 class State(NamedTuple):
@@ -34,29 +62,35 @@ class Npe(Stepper):
     m: int
     multiple: float  # λ = multiple · ρ‖s‖: 1 for NPE, 4m for LEN
 
-    def resume(self, problem: Problem, state: None, run: Run) -> State:
+    def resume(self, problem: Problem, state: None, run: Run) -> tuple[State, Run]:
         point, error = run.point, problem.certificate(run.point).error()
         kept = nothing_kept(problem, point.z) if self.m > 1 else None
-        return State(point, point.z, jnp.zeros_like(error), error, infinity(error), kept)
+        return State(
+            point, point.z, jnp.zeros_like(error), error, jnp.full_like(error, jnp.inf), kept
+        ), run
 
-    def solve(self, problem: Problem, state: None, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
-        return None, *super().solve(problem, state, run, judge)[1:]
+    def suspend(self, state: State) -> None:
+        return None
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
-        hessian, run = self.monitor.hessian(run, state.center.z, self.m)
-        kept = state.kept
-        if kept is not None:
-            kept = kept._replace(lam=jnp.where(run.age == 1, 0, kept.lam))
         regularization = 2 * self.multiple * problem.lipschitz(self.rho)
-        oracle = crn(
-            problem, state.center, hessian, regularization, active=run.running, kept=kept, expected_length=state.length
+        oracle, run = counted_crn(
+            self.monitor,
+            problem,
+            state.center,
+            regularization,
+            run,
+            self.m,
+            state.kept,
+            state.length,
         )
         half = problem.evaluate(oracle.z)
         eta = ratio(1.0, oracle.lam)
-        center = problem.evaluate(problem.region.project(state.center.z - eta * problem.field(half)))
+        center = problem.evaluate(
+            problem.region.project(state.center.z - eta * problem.field(half))
+        )
         weight = state.weight + eta
         average = problem.evaluate(state.average + ratio(eta, weight) * (half.z - state.average))
-        run = run.count(gradients=3, factorizations=oracle.factorizations, hessian_products=oracle.hessian_products)
 
         # The theorem bounds the average's error, so an epoch ends when that has fallen.
         error = problem.certificate(average).error()
@@ -70,4 +104,4 @@ class Npe(Stepper):
             oracle.kept,
         )
         better = select(error < problem.certificate(half).error(), average, half)
-        return state, self.monitor.observe(run, better)
+        return state, self.monitor.observe(run.count(gradients=3), better)

@@ -30,10 +30,14 @@ class Bar:
         if 1 < excess < self._first_excess < math.inf:
             done = 1 - math.log(excess) / math.log(self._first_excess)
         bar = ("#" * round(done * _WIDTH)).ljust(_WIDTH, "-")
-        measure = f"gap {float(gap):.2e}" if math.isfinite(gap) else f"residual {float(residual):.2e}"
+        measure = (
+            f"gap {float(gap):.2e}" if math.isfinite(gap) else f"residual {float(residual):.2e}"
+        )
         end = f"  {Status(int(status)).name}\n" if finished else ""
         print(f"\r[{bar}] step {int(step)}  {measure}", end=end, file=sys.stderr, flush=True)
 
-    def show(self, step: Array, gap: Array, residual: Array, excess: Array, status: Array | int) -> None:
+    def show(
+        self, step: Array, gap: Array, residual: Array, excess: Array, status: Array | int
+    ) -> None:
         """Draw from traced code. A status that is not negative ends the line."""
         jax.debug.callback(self._draw, step, gap, residual, excess, status)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 
 from ..numerics import norm
 from ..oracles.acceptance import Verdict
-from ..oracles.crn import Kept, crn, nothing_kept
+from ..oracles.crn import Kept, nothing_kept
 from ..problem import Point, Problem
 from ..tracing import Traced
 from .monitor import Run
+from .npe import counted_crn
 from .solver import Judge, Ruling, Rulings, Solver, Stepper
 
 
@@ -27,13 +28,15 @@ def _proximal_center(problem: Problem, run: Run) -> tuple[Point, Run]:
 class CrnProx(Solver):
     """One call of CRN(z̄, 2γ), which is a (0, γ)-proximal oracle for γ ≥ ρ (Lemma 4.1)."""
 
-    def solve(self, problem: Problem, state: None, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+    def solve(
+        self, problem: Problem, state: None, run: Run, judge: Judge
+    ) -> tuple[Any, Run, Rulings]:
         center, run = _proximal_center(problem, run)
-        hessian, run = self.monitor.hessian(run, center.z, 1)
         unregularised = dataclasses.replace(problem, cubics=problem.cubics[:-1])
-        oracle = crn(unregularised, center, hessian, 2 * problem.cubics[-1].weight, active=run.running)
-        run = run.count(gradients=1, factorizations=oracle.factorizations, hessian_products=oracle.hessian_products)
-        run = self.monitor.observe(run, problem.evaluate(oracle.z))
+        oracle, run = counted_crn(
+            self.monitor, unregularised, center, 2 * problem.cubics[-1].weight, run
+        )
+        run = self.monitor.observe(run.count(gradients=1), problem.evaluate(oracle.z))
         return None, run, judge(run)
 
 
@@ -44,20 +47,19 @@ class LazyCrnProx(Stepper):
     rho: float
     m: int
 
-    def solve(self, problem: Problem, state: None, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+    def resume(self, problem: Problem, state: None, run: Run) -> tuple[Any, Run]:
         center, run = _proximal_center(problem, run)
-        kept = nothing_kept(problem, center.z) if self.m > 1 else None
-        return None, *super().solve(problem, (center, kept), run, judge)[1:]
+        return (center, nothing_kept(problem, center.z) if self.m > 1 else None), run
+
+    def suspend(self, state: Any) -> None:
+        return None
 
     def step(self, problem: Problem, state: tuple[Point, Kept | None], run: Run) -> tuple[Any, Run]:
-        point, kept = state
-        hessian, run = self.monitor.hessian(run, point.z, self.m)
-        if kept is not None:
-            kept = kept._replace(lam=jnp.where(run.age == 1, 0, kept.lam))
         regularization = 6 * self.m * problem.lipschitz(self.rho)
-        oracle = crn(problem, point, hessian, regularization, active=run.running, kept=kept)
-        run = run.count(gradients=1, factorizations=oracle.factorizations, hessian_products=oracle.hessian_products)
-        run = self.monitor.observe(run, problem.evaluate(oracle.z))
+        oracle, run = counted_crn(
+            self.monitor, problem, state[0], regularization, run, self.m, state[1]
+        )
+        run = self.monitor.observe(run.count(gradients=1), problem.evaluate(oracle.z))
         return (run.point, oracle.kept), run
 
 
@@ -67,9 +69,13 @@ class UserProx(Solver):
 
     prox: Traced
 
-    def solve(self, problem: Problem, state: None, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+    def solve(
+        self, problem: Problem, state: None, run: Run, judge: Judge
+    ) -> tuple[Any, Run, Rulings]:
         cubic, layout = problem.cubics[-1], problem.objective.layouts[0]
-        z, u = map(layout.flatten, self.prox(layout.unflatten(cubic.center), jnp.asarray(cubic.weight)))
+        z, u = map(
+            layout.flatten, self.prox(layout.unflatten(cubic.center), jnp.asarray(cubic.weight))
+        )
         # The certificate is valid only at a feasible point.
         point = problem.evaluate(problem.region.project(z))
         run = self.monitor.observe(run.count(gradients=1), point)

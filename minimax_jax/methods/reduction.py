@@ -29,7 +29,11 @@ class Regularised(Solver):
         inner, run = self.inner.start(regularise(problem, center, accuracy), run)
         return (inner, center, accuracy), run
 
-    def solve(self, problem: Problem, state: Any, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+    def solve(
+        self, problem: Problem, state: Any, run: Run, judge: Judge
+    ) -> tuple[Any, Run, Rulings]:
         inner, center, accuracy = state
-        inner, run, rulings = self.inner.solve(regularise(problem, center, accuracy), inner, run, judge)
+        inner, run, rulings = self.inner.solve(
+            regularise(problem, center, accuracy), inner, run, judge
+        )
         return (inner, center, accuracy), run, rulings

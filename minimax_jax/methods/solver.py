@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import loop, zeros_from
@@ -38,12 +37,19 @@ class Solver(abc.ABC):
 
     monitor: Monitor
 
+    @property
+    def convergent(self) -> bool:
+        """Whether it is sure to reach any accuracy on a subproblem."""
+        return True
+
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
         """The state to carry through all calls of `solve`, from `run.point`."""
         return None, run
 
     @abc.abstractmethod
-    def solve(self, problem: Problem, state: Any, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+    def solve(
+        self, problem: Problem, state: Any, run: Run, judge: Judge
+    ) -> tuple[Any, Run, Rulings]:
         """Work on `problem` for at least one step, until `may_continue` fails.
 
         Between calls the problem's cubic terms may change.
@@ -53,26 +59,29 @@ class Solver(abc.ABC):
 class Stepper(Solver):
     """A solver that is one loop."""
 
-    def resume(self, problem: Problem, state: Any, run: Run) -> Any:
-        """Adapt the state to a new problem."""
+    def resume(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
+        """The loop's state for a new problem, from what `start` or `suspend` returned."""
+        return state, run
+
+    def suspend(self, state: Any) -> Any:
+        """What to keep of the loop's state for the next call."""
         return state
 
     @abc.abstractmethod
     def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
         """One step, which ends by showing its point to the monitor."""
 
-    def solve(self, problem: Problem, state: Any, run: Run, judge: Judge) -> tuple[Any, Run, Rulings]:
+    def solve(
+        self, problem: Problem, state: Any, run: Run, judge: Judge
+    ) -> tuple[Any, Run, Rulings]:
         def advance(carry: tuple[Any, Run, Rulings]) -> tuple[Any, Run, Rulings]:
             state, run = self.step(problem, carry[0], carry[1])
             return state, run, judge(run)
 
-        carry = self.resume(problem, state, run), run, zeros_from(judge, run)
-        return loop(lambda c: may_continue(c[1], c[2]), advance, carry)
+        carry = *self.resume(problem, state, run), zeros_from(judge, run)
+        state, run, rulings = loop(lambda c: may_continue(c[1], c[2]), advance, carry)
+        return self.suspend(state), run, rulings
 
 
 def unjudged(run: Run) -> Rulings:
     return ()
-
-
-def infinity(like: Array) -> Array:
-    return jnp.full((), jnp.inf, like.dtype)

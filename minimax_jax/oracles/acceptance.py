@@ -18,7 +18,12 @@ class Verdict(NamedTuple):
 
 
 def proximal_test(
-    project: Callable[[Array], Array], z: Array, center: Array, g: Array, lam: Array, inexact: Scalar
+    project: Callable[[Array], Array],
+    z: Array,
+    center: Array,
+    g: Array,
+    lam: Array,
+    inexact: Scalar,
 ) -> Verdict:
     """Whether z is close enough to the proximal point of `center` with weight `lam`.
 

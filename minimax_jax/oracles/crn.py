@@ -5,7 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import Scalar, embed, epsilon, largest, loop, norm, ratio, select, tiny, when, zeros_from
+from ..numerics import (
+    Scalar,
+    embed,
+    epsilon,
+    largest,
+    loop,
+    norm,
+    ratio,
+    select,
+    tiny,
+    when,
+    zeros_from,
+)
 from ..problem import Point, Problem
 from . import interior
 
@@ -84,10 +96,18 @@ def crn(
         length = norm(step)
         system = problem.system(it.z, it.duals, lam + tiny(step), center.z)
         if it.kept is None:
-            (factors, products), kept, stale = linear.factor(hessian, system), None, jnp.array(False)
+            (factors, products), kept, stale = (
+                linear.factor(hessian, system),
+                None,
+                jnp.array(False),
+            )
         else:
             stale = lam < 1.5 * it.kept.lam
-            kept = when(~stale & active & ~it.done, lambda _: Kept(linear.factor(hessian, system)[0], lam), it.kept)
+            kept = when(
+                ~stale & active & ~it.done,
+                lambda _: Kept(linear.factor(hessian, system)[0], lam),
+                it.kept,
+            )
             factors, products = kept.factors, 0
 
         # λ's own derivative adds a term of rank one, which couples the players symmetrically and
@@ -100,7 +120,9 @@ def crn(
             plain, products = linear.solve(hessian, system, factors, rhs)
             return plain - response * (radial @ plain) / (1 + radial @ response), products
 
-        direction, solving = interior.newton_direction(region, system, solve, it.z, it.duals, value, 0.0, 1)
+        direction, solving = interior.newton_direction(
+            region, system, solve, it.z, it.duals, value, 0.0, 1
+        )
         gap = interior.complementarity(it.duals, step)
         closeness = ratio(gap, lam * length**2)
         fraction = 1 - jnp.clip(closeness, eps**0.4, 0.01)
@@ -112,7 +134,11 @@ def crn(
         settled = move <= eps**0.7 * length + rounding
         settled |= ~stale & (move >= it.move) & (move <= eps**0.4 * length + 100 * rounding)
         gap = interior.complementarity(duals, step)
-        settled &= gap <= eps**0.6 * (jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2) + tiny(z) ** 0.5
+        settled &= (
+            gap
+            <= eps**0.6 * (jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2)
+            + tiny(z) ** 0.5
+        )
         if kept is not None:
             kept = kept._replace(lam=jnp.where(slow & stale, 0, kept.lam))
         sound = jnp.isfinite(move + gap)
@@ -133,9 +159,13 @@ def crn(
     length = norm(z - center.z)
     fraction = jnp.clip(0.3 * length / jnp.maximum(1, largest(z)), eps**0.6, 0.3)
     z = region.inward(z, fraction)
-    duals = interior.start(region, z, jnp.abs(model(z)[0]) @ (jnp.abs(z - center.z) + length / z.size), fraction)
+    duals = interior.start(
+        region, z, jnp.abs(model(z)[0]) @ (jnp.abs(z - center.z) + length / z.size), fraction
+    )
     zero = jnp.int32(0)
-    first = _Iterate(zero, z, duals, jnp.full_like(length, jnp.inf), jnp.array(False), kept, zero, zero)
+    first = _Iterate(
+        zero, z, duals, jnp.full_like(length, jnp.inf), jnp.array(False), kept, zero, zero
+    )
     last = loop(lambda it: active & ~it.done & (it.count < _MOST_ITERATIONS), newton, first)
     value, lam = model(last.z)
     products = last.hessian_products + (0 if linear.factorises else 2)

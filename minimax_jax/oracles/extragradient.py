@@ -28,7 +28,9 @@ def extragradient(
     def trial(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, eta, stiffness, _ = carry
         if limit is not None:
-            shrink = jnp.where(jnp.isfinite(stiffness), jnp.clip(0.9 * limit / stiffness, 0.1, 0.7), 0.1)
+            shrink = jnp.where(
+                jnp.isfinite(stiffness), jnp.clip(0.9 * limit / stiffness, 0.1, 0.7), 0.1
+            )
             eta = jnp.where(count == 0, eta, eta * shrink)
         half = problem.evaluate(project(start.z - eta * field))
         half_field = problem.field(half)

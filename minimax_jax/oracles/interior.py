@@ -29,7 +29,9 @@ def has_barrier(region: Region) -> bool:
 
 def start(region: Region, z: Array, total: Array, fraction: Array) -> Duals:
     """Centred interior variables at z, whose complementarity is about `total`."""
-    pairs = pair_count(region, tuple(b.start(z[b.span], total, fraction) for b in region.barriers), z)
+    pairs = pair_count(
+        region, tuple(b.start(z[b.span], total, fraction) for b in region.barriers), z
+    )
     mu = jnp.maximum(total / pairs, tiny(z))
     return tuple(barrier.start(z[barrier.span], mu, fraction) for barrier in region.barriers)
 
@@ -54,7 +56,9 @@ def _moved(duals: Duals, change: Duals, length: Array) -> Duals:
     return jax.tree.map(lambda value, step: value + length * step, duals, change)
 
 
-def advance(region: Region, z: Array, duals: Duals, direction: Direction, length: Array) -> tuple[Array, Duals]:
+def advance(
+    region: Region, z: Array, duals: Duals, direction: Direction, length: Array
+) -> tuple[Array, Duals]:
     z = region.restore(z + length * direction.dz)
     moved = zip(region.barriers, _moved(duals, direction.duals, length), strict=True)
     return z, tuple(barrier.settle(z[barrier.span], dual) for barrier, dual in moved)
@@ -104,19 +108,25 @@ def newton_direction(
 
     current, pairs = complementarity(duals, z), pair_count(region, duals, z)
 
-    def correct(carry: tuple[Array, Direction, Array, Array]) -> tuple[Array, Direction, Array, Array]:
+    def correct(
+        carry: tuple[Array, Direction, Array, Array],
+    ) -> tuple[Array, Direction, Array, Array]:
         index, last, mu, products = carry
         # A predictor that was cut short says little about the second-order term of a full step.
-        trust = jnp.minimum(1, 3 * last.to_boundary) if True else 1
+        trust = jnp.minimum(1, 3 * last.to_boundary)
         targets = tuple(
             jnp.where(barrier.present(dual), mu - trust * change.slack * change.weight, 0)
             for (barrier, dual), change in zip(barriers, last.duals, strict=True)
         )
         direction, spent = towards(targets)
-        reached = complementarity(_moved(duals, direction.duals, jnp.minimum(direction.to_boundary, 1)), z)
+        reached = complementarity(
+            _moved(duals, direction.duals, jnp.minimum(direction.to_boundary, 1)), z
+        )
         aim = jnp.maximum(current * jnp.clip(ratio(reached, current), 0.01, 1) ** 3, floor)
         if correctors > 1:
-            direction = select((index < 2) | (direction.to_boundary >= last.to_boundary), direction, last)
+            direction = select(
+                (index < 2) | (direction.to_boundary >= last.to_boundary), direction, last
+            )
         return index + 1, direction, jnp.where(index == 0, aim / pairs, mu), products + spent
 
     zero = jnp.zeros((), z.dtype)

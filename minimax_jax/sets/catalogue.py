@@ -141,7 +141,9 @@ class _NormBall(Set):
         _require(lambda r: (r >= 0) & np.isfinite(r), message, self.radius)
 
     @abc.abstractmethod
-    def _describe(self, span: slice, center: Array, radius: Array) -> tuple[EuclideanBall, Rows]: ...
+    def _describe(
+        self, span: slice, center: Array, radius: Array
+    ) -> tuple[EuclideanBall, Rows]: ...
 
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
         name = type(self).__name__
@@ -244,7 +246,10 @@ class Polytope(Set):
             limits = _broadcast(getattr(self, f"b_{kind}"), matrix.shape[:1], layout, name)
             if kind == "ub":  # a row without a limit becomes 0 ≤ 1
                 unlimited = limits == jnp.inf
-                matrix, limits = jnp.where(unlimited[:, None], 0, matrix), jnp.where(unlimited, 1, limits)
+                matrix, limits = (
+                    jnp.where(unlimited[:, None], 0, matrix),
+                    jnp.where(unlimited, 1, limits),
+                )
             empty |= jnp.any(jnp.isinf(limits))
             if limits.size:
                 values = functools.partial(_affine, matrix=matrix, limits=limits)
@@ -282,7 +287,9 @@ class Constraint(Set):
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
         g: Traced = self.g
         output = Layout.of(g.program.output, layout.dtype)
-        if not all(jnp.issubdtype(o.dtype, jnp.floating) for o in jax.tree.leaves(g.program.output)):
+        if not all(
+            jnp.issubdtype(o.dtype, jnp.floating) for o in jax.tree.leaves(g.program.output)
+        ):
             raise TypeError("Constraint's g must return real values to keep <= 0, not a comparison")
         rows = Inequalities(span, output.size, lambda z: output.flatten(g(layout.unflatten(z))))
         yield _open_block(span, *[rows][: output.size])
@@ -335,6 +342,8 @@ def is_bounded(sets: PyTree) -> bool:
 
     def finite(bound: PyTree) -> bool:
         leaves = jax.tree.leaves(bound)
-        return all(isinstance(b, jax.core.Tracer) or np.isfinite(np.asarray(b)).all() for b in leaves)
+        return all(
+            isinstance(b, jax.core.Tracer) or np.isfinite(np.asarray(b)).all() for b in leaves
+        )
 
     return all(all(sides(member)) for member in jax.tree.leaves(sets, lambda s: isinstance(s, Set)))

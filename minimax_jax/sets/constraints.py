@@ -72,10 +72,6 @@ class Barrier(abc.ABC):
         """Make the slacks agree with z after a step."""
         return dual
 
-    def model_error(self, z: Array, dual: Dual, weighted_by: Dual) -> Array | float:
-        """How far curved constraints are from holding, in the units of f."""
-        return 0.0
-
 
 @dataclasses.dataclass(frozen=True)
 class Bound(Barrier):
@@ -207,11 +203,6 @@ class Inequalities(Rows):
 
     def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
         return Dual((target - dual.slack * dnu) / dual.weight - dual.slack, dnu, dual.free)
-
-    def model_error(self, z: Array, dual: Dual, weighted_by: Dual) -> Array | float:
-        if self.matrix is not None:
-            return 0.0
-        return jnp.abs(weighted_by.weight) @ jnp.abs(self.values(z) + dual.slack)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

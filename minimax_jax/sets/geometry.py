@@ -235,7 +235,9 @@ class CrossPolytope(EuclideanBall):
     def project(self, v: Array) -> Array:
         offset = v - self.center
         sizes = project_rows(jnp.abs(offset)[None], self.radius.reshape(1, 1))[0]
-        return jnp.where(self.length(offset) > self.radius, self.center + jnp.sign(offset) * sizes, v)
+        return jnp.where(
+            self.length(offset) > self.radius, self.center + jnp.sign(offset) * sizes, v
+        )
 
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         steepest = jnp.where(jnp.abs(g) == jnp.max(jnp.abs(g)), jnp.sign(g), 0)

@@ -34,7 +34,9 @@ class Block:
         for side, bound in ((1.0, self.lower), (-1.0, self.upper)):
             if bound is not None:
                 mask = jnp.isfinite(bound)
-                yield Bound(self.span, side, bound, mask if self.fixed is None else mask & ~self.fixed)
+                yield Bound(
+                    self.span, side, bound, mask if self.fixed is None else mask & ~self.fixed
+                )
 
 
 def interval_block(span: slice, lower: Array, upper: Array) -> Block:
