@@ -31,6 +31,7 @@ SHAPES = [
     (Side("logsumexp", "polytope", 6), Side("entropy", "simplex", 7)),
     (Side("entropy", "simplex", 9), Side("entropy", "simplex", 6)),
     (Side("entropy", "nonnegative", 5), Side("quadratic", "l1", 5)),
+    (Side("linear", "simplex", 8), Side("linear", "simplex", 9)),
     (Side("linear", "simplex", 60), Side("linear", "simplex", 80)),
     (Side("logsumexp", "reals", 8), Side("linear", "nonnegative", 70)),
     (Side("quadratic", "ball", 10), Side("entropy", "box", 130)),

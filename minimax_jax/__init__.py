@@ -1,5 +1,6 @@
 """Saddle points of convex-concave functions in JAX, with a certificate."""
 
+from . import plot, problems
 from .methods.catalogue import AIPE, ALEN, ANPE, LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
 from .queries import crn_step, duality_gap
 from .sets.catalogue import Ball, Box, Constraint, L1Ball, NonNegative, Polytope, Reals, Simplex
@@ -31,4 +32,6 @@ __all__ = [
     "duality_gap",
     "minimax_solve",
     "minimize",
+    "plot",
+    "problems",
 ]

@@ -32,6 +32,13 @@ def _working_dtype(*leaves: Any) -> Any:
     return np.dtype(jnp.promote_types(jnp.result_type(*floats, 1.0), jnp.float32))
 
 
+def _check_call(f: Any, name: str, args: Any) -> None:
+    if not callable(f):
+        raise TypeError(f"{name} must be a function, not {type(f).__name__}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(data,)")
+
+
 def _trace_scalar(
     f: Callable[..., Array], name: str, variables: tuple[PyTree, ...], args: Any
 ) -> Traced:
@@ -55,10 +62,7 @@ def prepare(
     name: str = "f",
 ) -> tuple[Inputs, tuple[PyTree, PyTree]]:
     """The inputs and the pair of starts. `starts` maps argument names to one or two variables."""
-    if not callable(f):
-        raise TypeError(f"{name} must be a function, not {type(f).__name__}")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(data,)")
+    _check_call(f, name, args)
     variables = [with_arrays(start, label) for label, start in starts.items()]
     dtype = _working_dtype(*jax.tree.leaves(variables))
     while True:  # a second time if f's data are more precise than the starts
@@ -91,3 +95,16 @@ def check_scalar(value: Any, name: str, *, integer: bool = False, positive: bool
             raise ValueError(
                 f"{name} must be {'positive' if positive else 'zero or positive'}, not {value}"
             )
+
+
+def abstract_output(
+    function: Callable[..., Array], name: str, start: PyTree, start_name: str, args: Any
+) -> jax.ShapeDtypeStruct:
+    """The shape and floating type of the array `function(start, *args)`."""
+    _check_call(function, name, args)
+    start = with_arrays(start, start_name)
+    layout = Layout.of(start, _working_dtype(*jax.tree.leaves(start)))
+    output = trace(function, (layout.abstract(),), tuple(args)).program.output
+    if not isinstance(output, jax.ShapeDtypeStruct):
+        raise TypeError(f"{name} must return one array, not {jax.tree.structure(output)}")
+    return jax.ShapeDtypeStruct(output.shape, _working_dtype(np.zeros((), layout.dtype), output))

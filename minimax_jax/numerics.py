@@ -102,3 +102,21 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """
     done = jnp.array(False)
     return loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
+
+
+def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Batch a function that accepts trailing batch axes, so that vector units span the batch."""
+    batched = jax.custom_batching.custom_vmap(function)
+
+    @batched.def_vmap
+    def rule(size: int, in_batched: list[bool], *args: Array) -> tuple[Any, Any]:
+        moved = [
+            jnp.moveaxis(arg, 0, -1)
+            if flag
+            else jnp.broadcast_to(arg[..., None], (*arg.shape, size))
+            for arg, flag in zip(args, in_batched, strict=True)
+        ]
+        results = jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), batched(*moved))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return jax.jit(batched)

@@ -64,7 +64,7 @@ class Stats(NamedTuple):
         gradients: Evaluations of the function with its gradient.
         hessians: Evaluations of a stored Hessian.
         hessian_products: Hessian-vector products taken without a stored Hessian.
-        factorizations: LU factorisations.
+        factorizations: Factorisations of a Newton matrix.
         outer_steps: Steps of the outermost AIPE loop.
         middle_steps: Steps of Minimax-AIPE's AIPE loop over y.
     """

@@ -5,6 +5,7 @@ from jax import Array
 
 from ..objective import Objective
 from ..sets.constraints import Inequalities
+from ..sets.geometry import Simplices
 from ..sets.region import Region
 from ..structure import Structure
 from .dense import Eliminated, Whole
@@ -37,7 +38,9 @@ def choose(
     """
     structure = objective.structure()
     if whole_up_to is None:
-        whole_up_to = 128 if z.dtype == jnp.float64 else 512
+        # A game on simplices has barriers on every entry, which keep elimination accurate.
+        game = all(structure.diagonal) and all(isinstance(b.hull, Simplices) for b in region.blocks)
+        whole_up_to = 512 if z.dtype != jnp.float64 else 0 if game else 128
     unknowns = objective.size + sum(rows.count for rows in region.rows)
     player = _eliminable(objective, structure, region) if unknowns > whole_up_to else None
     kept = unknowns - (0 if player is None else objective.layouts[player].size)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..numerics import epsilon, finite_or_zero, join, tiny
 from ..objective import Objective
 from ..structure import Structure
-from . import lu
+from . import bordered, kernels
 from .system import LinearAlgebra, System
 
 # Hessian columns are computed in groups whose intermediate values hold at most this many entries.
@@ -32,11 +32,7 @@ def _pin(matrix: Array, free: Array | None, signs: Array) -> Array:
     """Replace the equations of the entries that cannot move by those of the identity."""
     if free is None:
         return matrix
-    return jnp.where(free[:, None] & free[None], matrix, jnp.diag(signs))
-
-
-def _bordered(corner: Array, rows: Array, last: Array) -> Array:
-    return jnp.block([[corner, rows.T], [rows, last]]) if last.size else corner
+    return jnp.where(free[:, None] & free[None], matrix, kernels.diagonal_matrix(signs))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,15 +61,16 @@ class Whole(LinearAlgebra):
         span = self.objective.spans[player]
         return self._matrix(hessian)[span, span] @ v
 
-    def factor(self, hessian: Any, system: System) -> tuple[lu.Factors, int]:
+    def factor(self, hessian: Any, system: System) -> tuple[bordered.Pivoted, int]:
         size, signs, row_signs = system.signs.size, system.signs, system.row_signs
-        corner = self._matrix(hessian) + jnp.diag(signs * system.diagonal)
+        corner = self._matrix(hessian) + kernels.diagonal_matrix(signs * system.diagonal)
         corner = _pin(corner + system.curvature_matrix(slice(0, size)), system.free, signs)
-        matrix = _bordered(corner, system.row_matrix(), jnp.diag(-row_signs * system.compliance))
-        return lu.factor(matrix, join([signs, -row_signs], signs), size, system.damping), 0
+        last = kernels.diagonal_matrix(-row_signs * system.compliance)
+        matrix = bordered.Matrix(corner, system.row_matrix(), last, signs, -row_signs)
+        return bordered.pivoted(matrix, system.damping), 0
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
-        return lu.solve(factors, rhs), 0
+        return factors.solve(rhs), 0
 
     def row_scale(self, factors: Any) -> Array:
         return factors.scale
@@ -88,7 +85,7 @@ class Blocks(NamedTuple):
 
 
 class Reduction(NamedTuple):
-    factors: lu.Factors
+    factors: bordered.Pivoted | bordered.Definite
     border: Array  # the eliminated columns, each divided by the square root of its pivot
     inverse_root: Array
 
@@ -155,8 +152,10 @@ class Eliminated(LinearAlgebra):
     def factor(self, hessian: Any, system: System) -> tuple[Reduction, int]:
         (kept, eliminated), blocks = self._spans, self._blocks(hessian)
         sign, signs = (1.0 if self.player else -1.0), system.signs[kept]  # of the kept player
-        corner = jnp.diag(blocks.kept) if blocks.kept.ndim == 1 else blocks.kept
-        corner += jnp.diag(sign * system.diagonal[kept]) + system.curvature_matrix(kept)
+        corner = kernels.diagonal_matrix(blocks.kept) if blocks.kept.ndim == 1 else blocks.kept
+        corner += kernels.diagonal_matrix(sign * system.diagonal[kept]) + system.curvature_matrix(
+            kept
+        )
         coupling, rows, row_signs = blocks.coupling, system.row_matrix(), system.row_signs
         if system.free is not None:
             corner = _pin(corner, system.free[kept], signs)
@@ -173,9 +172,19 @@ class Eliminated(LinearAlgebra):
             inverse_root = jnp.where(system.free[eliminated], inverse_root, 0)
 
         border = jnp.concatenate([coupling, rows[:, eliminated]]) * inverse_root[None]
-        matrix = _bordered(corner, rows[:, kept], jnp.diag(-row_signs * system.compliance))
-        matrix += sign * (border @ border.T)
-        factors = lu.factor(matrix, join([signs, -row_signs], signs), signs.size, system.damping)
+        gram, size = sign * kernels.gram(border), signs.size
+        matrix = bordered.Matrix(
+            corner + gram[:size, :size],
+            rows[:, kept] + gram[size:, :size],
+            kernels.diagonal_matrix(-row_signs * system.compliance) + gram[size:, size:],
+            signs,
+            -row_signs,
+        )
+        factors: bordered.Pivoted | bordered.Definite
+        if len(gram) <= kernels.SMALL or not size:
+            factors = bordered.pivoted(matrix, system.damping, definite=True)
+        else:
+            factors = bordered.cholesky(matrix, system.damping)
         return Reduction(factors, border, inverse_root), 0
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
@@ -184,7 +193,7 @@ class Eliminated(LinearAlgebra):
         reduced = join([rhs[kept], rhs[system.signs.size :]], rhs) + sign * (
             factors.border @ scaled
         )
-        solution = lu.solve(factors.factors, reduced)
+        solution = factors.factors.solve(reduced)
         rest = sign * factors.inverse_root * (solution @ factors.border - scaled)
         count = kept.stop - kept.start
         return join([*self._in_order(solution[:count], rest), solution[count:]], rhs), 0

@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import epsilon, loop, norm, ratio, tiny
+from ..numerics import batch_last, epsilon, loop, norm, ratio, tiny
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
 _SHORT_ROW = 24
+
+
+@batch_last
+def _level_of_short_rows(rows: Array, totals: Array) -> Array:
+    above = rows[:, None] >= rows[:, :, None]
+    sums = jnp.where(above, rows[:, None], 0).sum(2)
+    return ((sums - totals) / above.sum(2, dtype=rows.dtype)).max(1, keepdims=True)
 
 
 @jax.jit
@@ -19,10 +26,7 @@ def project_rows(rows: Array, totals: Array) -> Array:
     # Without the shift, large entries would swallow the total.
     rows = jnp.maximum(rows - rows.max(-1, keepdims=True), -totals)
     if rows.shape[-1] <= _SHORT_ROW:
-        above = rows[:, None, :] >= rows[:, :, None]
-        sums = jnp.where(above, rows[:, None, :], 0).sum(-1)
-        level = ((sums - totals) / above.sum(-1, dtype=rows.dtype)).max(-1, keepdims=True)
-        return jnp.maximum(rows - level, 0)
+        return jnp.maximum(rows - _level_of_short_rows(rows, totals), 0)
 
     # Michelot's iteration: the level rises to its limit in a few passes, much faster than a sort.
     def raise_level(levels: tuple[Array, Array]) -> tuple[Array, Array]:

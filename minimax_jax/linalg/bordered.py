@@ -1,0 +1,111 @@
+"""Factorise a symmetric quasi-definite matrix [[corner, rowsᵀ], [rows, last]].
+
+The corner belongs to the variables and the rest to the multipliers. The matrix is equilibrated, and
+its diagonal is shifted at the level of rounding, so that redundant constraints and flat directions
+give no zero pivot.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..numerics import epsilon, join, loop
+from . import kernels
+
+_MOST_SHIFTS = 10
+
+
+class Matrix(NamedTuple):
+    corner: Array
+    rows: Array
+    last: Array
+    signs: Array  # of the corner's diagonal
+    last_signs: Array
+
+
+class Pivoted(NamedTuple):
+    scale: Array
+    lu: tuple[Array, Array]
+
+    def solve(self, rhs: Array) -> Array:
+        return self.scale * kernels.lu_solve(self.lu, self.scale * rhs)
+
+
+class Definite(NamedTuple):
+    scale: Array
+    sign: Array
+    mixing: Array  # M in `cholesky`
+    factor: Array
+    half_solved: Array  # the rows, times L⁻ᵀ
+    last: tuple[Array, Array]
+
+    def solve(self, rhs: Array) -> Array:
+        head, tail = jnp.split(self.sign * self.scale * rhs, [len(self.factor)])
+        half = kernels.forward_substitute(self.factor, (head + tail @ self.mixing)[None])[0]
+        multipliers = kernels.lu_solve(self.last, tail - self.half_solved @ half)
+        variables = kernels.back_substitute(self.factor, half - multipliers @ self.half_solved)
+        return self.scale * join([variables, multipliers + self.mixing @ variables], rhs)
+
+
+def _inverse_root(sizes: Array) -> Array:
+    return lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
+
+
+def _equilibrate(matrix: Matrix, scale: Array, damping: float) -> tuple[Matrix, Array]:
+    """Apply `scale` to the variables, scale the rows to match, and shift the diagonal."""
+    rows, eps = matrix.rows * scale[None], epsilon(scale)
+    row_scale = _inverse_root(jnp.sum(rows * rows, axis=1) + jnp.abs(jnp.diagonal(matrix.last)))
+    corner = scale[:, None] * matrix.corner * scale[None]
+    last = row_scale[:, None] * matrix.last * row_scale[None]
+    scaled = matrix._replace(
+        corner=corner + kernels.diagonal_matrix(max(damping, 2 * eps) * matrix.signs),
+        rows=row_scale[:, None] * rows,
+        last=last + kernels.diagonal_matrix(max(damping, eps**0.85) * matrix.last_signs),
+    )
+    return scaled, join([scale, row_scale], scale)
+
+
+def _diagonal_scale(corner: Array) -> Array:
+    return _inverse_root(jnp.abs(jnp.diagonal(corner)))
+
+
+def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
+    """LU factors of the whole matrix. A `definite` corner is scaled by its diagonal alone."""
+    if definite:
+        scale = _diagonal_scale(matrix.corner)
+    else:  # two sweeps of Ruiz's scaling, so that one huge entry does not shrink its neighbours
+        sizes = jnp.abs(matrix.corner)
+        scale = _inverse_root(sizes.max(1))
+        scale *= _inverse_root(scale * (sizes * scale[None]).max(1))
+    (corner, rows, last, _, _), scale = _equilibrate(matrix, scale, damping)
+    whole = jnp.block([[corner, rows.T], [rows, last]]) if last.size else corner
+    return Pivoted(scale, kernels.lu(whole))
+
+
+def cholesky(matrix: Matrix, damping: float) -> Definite:
+    """Cholesky factors of a definite corner, at half the cost of LU, then LU for the multipliers.
+
+    The corner may be singular along a direction that only a row rules out, as in a game of value 0.
+    Substituting ν = ν' + M z, with M half the scaled rows, adds rowsᵀ rows to it and changes nothing
+    else of substance.
+    """
+    scaled, scale = _equilibrate(matrix, _diagonal_scale(matrix.corner), damping)
+    sign = matrix.signs[0]
+    corner, rows, last = (sign * block for block in scaled[:3])
+    mixing = rows / 2
+    mixed_rows = rows + last @ mixing
+    corner += mixing.T @ (rows + mixed_rows)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = 8 * epsilon(corner) * 30.0 ** carry[0].astype(corner.dtype)
+        return carry[0] + 1, kernels.cholesky(
+            corner + kernels.diagonal_matrix(jnp.full(len(corner), shift))
+        )
+
+    def broke_down(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] == 0) | (jnp.isnan(carry[1][-1, -1]) & (carry[0] < _MOST_SHIFTS))
+
+    factor = loop(broke_down, attempt, (jnp.int32(0), corner))[1]
+    half = kernels.forward_substitute(factor, mixed_rows) if rows.size else rows
+    return Definite(scale, sign, mixing, factor, half, kernels.lu(last - half @ half.T))

@@ -1,0 +1,125 @@
+"""LU and Cholesky kernels that are quick, and safe, under `vmap`.
+
+Two batched LAPACK calls that run side by side can deadlock jaxlib 0.10's CPU thread pool, and a
+caller may always run two solves side by side. So on the CPU a batch of large matrices is factorised
+one by one, and small ones never reach LAPACK at all.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..numerics import batch_last
+
+SMALL = 32  # rows
+
+
+def _one_at_a_time_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    sequential = jax.custom_batching.sequential_vmap(function)
+    return jax.jit(lambda *args: lax.platform_dependent(*args, cpu=sequential, default=function))
+
+
+# Factors are stored transposed, in LAPACK's own memory order, so that solves need no copy.
+@_one_at_a_time_on_cpu
+def _lapack_lu(matrix: Array) -> tuple[Array, Array]:
+    lu, _, permutation = lax.linalg.lu(matrix.T)
+    return lu.T, permutation
+
+
+@_one_at_a_time_on_cpu
+def _lapack_lu_solve(lu: Array, permutation: Array, rhs: Array) -> Array:
+    solve = lax.linalg.triangular_solve
+    half = solve(lu.T, rhs[permutation, None], left_side=True, lower=True, unit_diagonal=True)
+    return solve(lu.T, half, left_side=True, lower=False)[:, 0]
+
+
+@_one_at_a_time_on_cpu
+def cholesky(matrix: Array) -> Array:
+    """Lᵀ, where L Lᵀ is the symmetric `matrix`; NaN if that is not positive definite."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+
+@_one_at_a_time_on_cpu
+def forward_substitute(factor: Array, rows: Array) -> Array:
+    """L⁻¹ applied to each of `rows`."""
+    return lax.linalg.triangular_solve(factor.T, rows.T, left_side=True, lower=True).T
+
+
+@_one_at_a_time_on_cpu
+def back_substitute(factor: Array, rhs: Array) -> Array:
+    """L⁻ᵀ rhs."""
+    solve = lax.linalg.triangular_solve
+    return solve(factor.T, rhs[:, None], left_side=True, lower=True, transpose_a=True)[:, 0]
+
+
+def _entry(vectors: Array, index: Array, axis: int) -> Array:
+    """Each batch member's own `index` along `axis`, which is kept with length 1."""
+    index = jnp.expand_dims(index, tuple(range(axis + 1)))
+    return jnp.take_along_axis(vectors, index, axis, mode="promise_in_bounds")
+
+
+@batch_last
+def _jordan(columns: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting, in product form.
+
+    Column k is replaced by the k-th elimination vector, whose pivot is in row `pivots[k]`.
+    """
+    size = columns.shape[0]
+    index = lax.broadcasted_iota(jnp.int32, columns.shape[1:], 0)
+
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns, pivots, used = carry
+        column = columns[k]
+        pivot = lax.argmax(jnp.where(used, -1, jnp.abs(column)), 0, jnp.int32)
+        vector = jnp.where(index == pivot[None], column - 1, column) / _entry(column, pivot, 0)
+        later = jnp.where(index[:, None] > k, _entry(columns, pivot, 1), 0)
+        columns = jnp.where(index[:, None] == k, vector[None], columns - later * vector[None])
+        return columns, jnp.where(index == k, pivot[None], pivots), used | (index == pivot[None])
+
+    unused = columns[0] > jnp.inf
+    start = columns, unused.astype(jnp.int32), unused
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)[:2]
+
+
+@batch_last
+def _jordan_solve(vectors: Array, pivots: Array, rhs: Array) -> Array:
+    def apply(k: Array, v: Array) -> Array:
+        return v - _entry(v, pivots[k], 0) * vectors[k]
+
+    solved = lax.fori_loop(jnp.int32(0), jnp.int32(rhs.shape[0]), apply, rhs + 0 * vectors[0])
+    return jnp.take_along_axis(solved, pivots, 0, mode="promise_in_bounds")
+
+
+def lu(matrix: Array) -> tuple[Array, Array]:
+    """Pivoted factors of a symmetric matrix."""
+    if not matrix.size:
+        return matrix, jnp.zeros(0, jnp.int32)
+    return _jordan(matrix) if len(matrix) <= SMALL else _lapack_lu(matrix)
+
+
+def lu_solve(factors: tuple[Array, Array], rhs: Array) -> Array:
+    if not rhs.size:
+        return rhs
+    return (_jordan_solve if rhs.size <= SMALL else _lapack_lu_solve)(*factors, rhs)
+
+
+def gram(matrix: Array) -> Array:
+    """matrix @ matrix.T. A batch of tiny products is far quicker as sums than through BLAS."""
+    if max(matrix.shape) > 16:
+        return matrix @ matrix.T
+    return _tiny_gram(matrix)
+
+
+@batch_last
+def _tiny_gram(matrix: Array) -> Array:
+    products = [matrix[:, None, k] * matrix[None, :, k] for k in range(matrix.shape[1])]
+    return sum(products[1:], products[0])
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    """Like `jnp.diag`, in a form that fuses into vectorised code."""
+    rows, columns = (lax.broadcasted_iota(jnp.int32, (entries.size,) * 2, axis) for axis in (0, 1))
+    return jnp.where(rows == columns, entries[None], 0)

@@ -1,0 +1,38 @@
+"""A sharded batch, and one problem with sharded rows, on four devices."""
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from benchmarks import cases
+from minimax_jax import problems
+
+jax.config.update("jax_enable_x64", True)
+assert jax.device_count() == 4
+mesh = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Auto,))
+rows = NamedSharding(mesh, P("data"))
+
+
+def first_probability(payoffs):
+    return problems.entropic_game(payoffs, 0.5).solve().x[0]
+
+
+batched = jax.vmap(jax.value_and_grad(first_probability))
+games = cases.gaussian(8, 4, 5)
+expected = jax.jit(batched)(games)
+for sharded in (
+    batched,
+    jax.shard_map(batched, mesh=mesh, in_specs=P("data"), out_specs=P("data")),
+):
+    for actual, single in zip(jax.jit(sharded)(jax.device_put(games, rows)), expected, strict=True):
+        assert len(actual.sharding.device_set) == 4
+        np.testing.assert_allclose(actual, single, atol=1e-8)
+
+
+def fit(*data):
+    return problems.robust_learning(cases.logistic_losses, np.zeros(3), data, penalty=0.1).solve()
+
+
+data = cases.synthetic_samples(400, 3)
+np.testing.assert_allclose(fit(*jax.device_put(data, rows)).x, fit(*data).x, atol=1e-8)

@@ -1,0 +1,132 @@
+"""Problems with no answer, and arguments that make no sense."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import SIMPLICES, close, distance_to, failing, q
+
+import minimax_jax as mj
+from benchmarks import cases
+from minimax_jax import Status, minimax_solve
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "f",
+    [lambda x, y: x[0] - y**2, lambda x, y: x[0] + (x[0] - x[1]) ** 2 - y**2],
+    ids=["linear", "valley"],
+)
+def test_unbounded(f, dtype):
+    solution = failing(Status.UNBOUNDED, minimax_solve, f, np.zeros(2, dtype), dtype(0))
+    assert np.isfinite(solution.x).all() and solution.gap == np.inf
+    assert solution.stats.steps <= 100
+
+
+UNIT = {"x_set": mj.Box(0, 1), "y_set": mj.Box(0, 1)}
+
+
+@pytest.mark.parametrize(
+    ("f", "start", "options"),
+    [
+        (lambda x, y: (x - y) ** 2, 0.5, UNIT),
+        (lambda x, y: (x - y) ** 2, 0.5, UNIT | {"method": mj.Extragradient()}),
+        (lambda x, y: -q(x, y, 1.0), 0.0, {}),
+        (lambda x, y: x @ x - 2.02 * x[0] * x[1] - y @ y, np.zeros(200), {}),
+        (lambda x, y: -x @ x - y @ y, np.ones(3), SIMPLICES),
+    ],
+    ids=["stationary", "first-order", "swapped", "one weak direction", "simplex"],
+)
+def test_not_convex_concave(f, start, options):
+    solution = failing(Status.NOT_CONVEX_CONCAVE, minimax_solve, f, start, start, **options)
+    assert solution.gap == np.inf
+
+
+def test_curvature_off_the_affine_hull_does_not_count():
+    def f(x, y):
+        return x @ x - 5 * jnp.sum(x) ** 2 - y**2
+
+    close(minimax_solve(f, [1.0, 0, 0], 1.0, x_set=mj.Simplex()).x, 1 / 3)
+
+
+def test_nan_in_the_data():
+    assert failing(Status.NONFINITE, minimax_solve, q, 0.0, 0.0, (np.nan,)).stats.steps == 0
+
+
+def test_unreachable_tolerance_in_float32(float32):
+    case = cases.game(cases.gaussian(20, 20))
+    solution = failing(Status.STALLED, case.problem.solve, tol=1e-12)
+    assert solution.stats.steps <= 40
+    assert case.check(solution.x, solution.y) <= solution.gap <= 1e-5
+    assert "x64" in solution.message
+
+
+def test_empty_sets():
+    c = np.zeros(2)
+    for x_set in (
+        mj.Polytope([[1.0, 1], [-1, -1]], [1, -2]),
+        mj.Polytope(A_eq=[[1.0, 1], [2, 2]], b_eq=[1, 3]),
+        mj.Ball(1) & mj.Ball(1, center=[1.5, 1.5]),
+        mj.Simplex() & mj.Box(0, 0.4),
+        mj.Box(0, 1) & mj.Box(2, 3),
+        mj.Constraint(lambda z: z @ z + 1),
+    ):
+        solution = failing(Status.INFEASIBLE, minimax_solve, distance_to, c, 0.0, (c,), x_set=x_set)
+        assert solution.stats.steps <= 60 and solution.gap == np.inf
+
+
+def test_bad_traced_values_give_a_status():
+    @jax.jit
+    def status(lower, radius, tol):
+        sets = {"x_set": mj.Box(lower, 1), "y_set": mj.Ball(radius)}
+        return minimax_solve(q, 0.0, 0.0, (1.0,), tol=tol, **sets).status
+
+    assert status(0.0, 1.0, 1e-8) == Status.CONVERGED
+    assert status(2.0, 1.0, 1e-8) == status(0.0, -1.0, 1e-8) == Status.INFEASIBLE
+    assert status(np.nan, 1.0, 1e-8) == status(0.0, 1.0, np.nan) == Status.NONFINITE
+    assert status(0.0, 1.0, -1.0) == Status.STALLED
+
+
+def call(f=distance_to, x0=(0.0, 0.0), **options):
+    return minimax_solve(f, np.array(x0), 0.0, options.pop("args", (1.0,)), **options)
+
+
+MISTAKES = [
+    (lambda: call(f=lambda x, y, c: x), "f must return a scalar"),
+    (lambda: call(f=3), "f must be a function"),
+    (lambda: call(args=np.ones(2)), "args must be a tuple"),
+    (lambda: call(x0=(1j, 0)), "x0 must hold real"),
+    (lambda: call(x0=()), "x0 must have at least one"),
+    (lambda: call(x_set=mj.Box(np.zeros(3), 1)), "x_set does not fit x0.*lower"),
+    (lambda: call(x_set=mj.Polytope(np.ones((1, 3)), [1])), "A_ub must be a matrix with 2 columns"),
+    (lambda: call(x_set={"a": mj.Reals()}), "x_set has structure"),
+    (lambda: call(y_set=mj.Simplex), r"y_set must be a set.*Simplex\(\)"),
+    (lambda: call(x_set=mj.Constraint(lambda z: z @ z <= 1)), "not a comparison"),
+    (lambda: call(tol=-1.0), "tol must be"),
+    (lambda: call(tol=[1, 2]), "tol must be"),
+    (lambda: call(max_steps=1.5), "max_steps must be an integer"),
+    (lambda: call(history=-1), "history must be"),
+    (lambda: call(hessian="sparse"), "hessian must be one of"),
+    (lambda: call(method="NPE"), "method must be"),
+    (lambda: call(method=mj.NPE), "method must be"),
+    (lambda: call(method=mj.ANPE()), "method must be"),
+    (lambda: call(method=mj.MinimaxAIPE(rho=1)), "x_set is unbounded"),
+    (lambda: call(method=mj.Extragradient(), x_set=mj.Ball() & mj.Simplex()), "needs a projection"),
+    (lambda: mj.minimize(jnp.sum, 0.0, method=mj.NPE()), "method must be"),
+    (lambda: mj.crn_step(q, 0.0, 0.0, (1.0,), regularization=0), "regularization must be positive"),
+    (lambda: mj.Box(1, 0), "lower must be at most"),
+    (lambda: mj.Ball(-1), "radius must be"),
+    (lambda: mj.Simplex(-1), "total must be"),
+    (lambda: mj.Polytope(A_ub=np.eye(2)), "both A_ub and b_ub"),
+    (lambda: mj.NPE(rho=-1), "rho must be positive"),
+    (lambda: mj.LEN(m=0), "m must be a positive integer"),
+    (lambda: mj.MinimaxAIPE(gamma=0), "gamma must be positive"),
+    (lambda: mj.MinimaxAIPE(minimizer=mj.NPE()), "minimizer must be"),
+    (lambda: mj.FirstOrder(0.1), "optax_optimizer must be"),
+]
+
+
+@pytest.mark.parametrize(("mistake", "message"), MISTAKES, ids=[m for _, m in MISTAKES])
+def test_errors_name_the_argument(mistake, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mistake()
