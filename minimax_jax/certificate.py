@@ -22,7 +22,7 @@ class Multipliers(NamedTuple):
     values: Array  # for every row of the region
     normal: Array
     slackness: Array  # Σ|ν c|, spread over the entries that the constraints cover
-    violation: Array  # about the distance to the set, relative to the point's size
+    violation: Array  # the worst row's, as the relative change of z that would explain it
     separated: Array  # whether the multipliers prove that the set is empty
 
 
@@ -69,6 +69,7 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             values.append(nu)
             if block.exact:
                 continue
+            violation = jnp.maximum(violation, largest(rows.relative_violation(part)))
             slopes = rows.slopes(part)
             distance = jnp.maximum(
                 distance, largest(rows.violation(part) / jnp.where(slopes > 0, slopes, 1))
@@ -86,7 +87,6 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             excess += jnp.sum(products)
             noise += eps**0.6 * size * (jnp.abs(nu) @ slopes)
         if not block.exact:
-            violation = jnp.maximum(violation, distance / size)
             # Farkas's lemma, on a ball far larger than the point and its distance to the set.
             u = normal[block.span]
             corner, unbounded = block.hull.support(inside, u)

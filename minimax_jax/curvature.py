@@ -1,18 +1,19 @@
-"""Look for a direction along which f is concave in x or convex in y.
+"""Look for a direction along which f is concave in x or convex in y, or a constraint is concave.
 
 The gap bound is void for such an f. The check is local, and looks only along the sets' affine hull.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from .linalg import kernels
 from .linalg.system import RowBlock
-from .numerics import embed, epsilon, loop, probe, ratio, tiny
-from .problem import Problem
-from .sets.constraints import Equalities
+from .numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny
+from .problem import Point, Problem
+from .sets.constraints import Equalities, Inequalities
 
 _MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40
 
@@ -25,6 +26,10 @@ class _Search(NamedTuple):
     found: Array
 
 
+def _shifted(span: slice, origin: int) -> slice:
+    return slice(span.start - origin, span.stop - origin)
+
+
 def _tangent_projection(
     problem: Problem, player: int, z: Array, scale: Array
 ) -> Callable[[Array], Array]:
@@ -32,7 +37,7 @@ def _tangent_projection(
     region, span = problem.region, problem.objective.spans[player]
     equalities = [
         RowBlock(
-            slice(rows.span.start - span.start, rows.span.stop - span.start),
+            _shifted(rows.span, span.start),
             1.0,
             rows.rows(z[rows.span]),
             jnp.zeros(rows.count, z.dtype),
@@ -43,8 +48,8 @@ def _tangent_projection(
     if equalities and not region.exact:
         matrix = jnp.concatenate([embed(e.matrix(scale), e.span, scale.size) for e in equalities])
         matrix *= scale[None]
-        inverse = jnp.linalg.pinv(ratio(matrix, jnp.linalg.norm(matrix, axis=1, keepdims=True)))
         matrix = ratio(matrix, jnp.linalg.norm(matrix, axis=1, keepdims=True))
+        inverse = kernels.pseudoinverse(matrix)
         return lambda v: v - inverse @ (matrix @ v)
 
     def project(v: Array) -> Array:  # simplices: rows of ones that do not overlap
@@ -57,14 +62,12 @@ def _tangent_projection(
 
 
 def _search(
-    problem: Problem, hessian: Any, player: int, z: Array, magnitude: Array, limit: int
+    problem: Problem, block: Callable[[Array], Array], player: int, z: Array, magnitude: Array
 ) -> tuple[Array, Array]:
     """Conjugate gradients on the scaled, slightly shifted block: they meet any negative curvature."""
     span, eps = problem.objective.spans[player], epsilon(z)
-
-    def block(v: Array) -> Array:
-        return (-1) ** player * problem.linear.own_product(hessian, player, v)
-
+    most = _MOST_STORED_ITERATIONS if problem.linear.factorises else _MOST_FREE_ITERATIONS
+    limit = min(most, 2 * (span.stop - span.start))
     # Curvature that is negligible beside the gradient may be rounding in a block that is zero.
     negligible = eps**0.4 * magnitude[span] / jnp.maximum(1, jnp.abs(z[span]))
     sizes = jnp.hypot(block(probe(z[span], 1)), block(probe(z[span], 2)))
@@ -92,18 +95,41 @@ def _search(
     return end.found, end.iteration + 2
 
 
-def has_wrong_curvature(problem: Problem, z: Array, magnitude: Array) -> tuple[Array, int, Array]:
-    """The verdict at z, and the Hessians and Hessian-vector products that it took."""
+def _constraint_curvature(
+    problem: Problem, point: Point, player: int
+) -> Callable[[Array], Array] | None:
+    """The Hessian of the player's `Constraint`s, weighted by their multipliers."""
+    terms, start, shift = [], 0, problem.objective.spans[player].start
+    for rows in problem.region.rows:
+        curved = isinstance(rows, Inequalities) and rows.curved
+        if curved and point.multipliers is not None and problem.region.player(rows.span) == player:
+            nu = point.multipliers.values[start : start + rows.count]
+            terms.append((_shifted(rows.span, shift), rows.curvature(point.z[rows.span], nu)))
+        start += rows.count
+
+    def product(v: Array) -> Array:
+        return finite_or_zero(sum(embed(apply(v[span]), span, v.size) for span, apply in terms))
+
+    return product if terms else None
+
+
+def has_wrong_curvature(
+    problem: Problem, point: Point, magnitude: Array
+) -> tuple[Array, int, Array]:
+    """The verdict at a point, and the Hessians and Hessian-vector products that it took."""
     linear, found, products = problem.linear, jnp.array(False), jnp.int32(0)
     players = [player for player in (0, 1) if not linear.structure.zero[player]]
-    if not players:
-        return found, 0, products
-    hessian = linear.hessian(z)
-    most = _MOST_STORED_ITERATIONS if linear.factorises else _MOST_FREE_ITERATIONS
+    hessian = linear.hessian(point.z) if players else None
     for player in players:
-        limit = min(most, 2 * problem.objective.layouts[player].size)
-        wrong, iterations = _search(problem, hessian, player, z, magnitude, limit)
+
+        def block(v: Array, player: int = player) -> Array:
+            return (-1) ** player * linear.own_product(hessian, player, v)
+
+        wrong, iterations = _search(problem, block, player, point.z, magnitude)
         found |= wrong
         if not linear.factorises:
             products += iterations
-    return found, int(linear.evaluates), products
+    for player in (0, 1):
+        if curvature := _constraint_curvature(problem, point, player):
+            found |= _search(problem, curvature, player, point.z, magnitude)[0]
+    return found, int(linear.evaluates and bool(players)), products

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .numerics import embed, epsilon, finite_or_zero, join, largest, probe
+from .numerics import embed, epsilon, finite_or_zero, join, largest, probe, varying
 from .objective import Objective
 from .problem import Point
 from .sets.constraints import AbsoluteSum, Equalities
@@ -37,8 +37,10 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
     def response(change: Array) -> Array:
         return jnp.abs(finite_or_zero(objective.hessian_product(z, change)))
 
-    magnitude = jnp.abs(point.field) + response(z * probe(z))
     lower, upper = _bounds(region, z)
+    # Entries that are zero but free to move count too, or a force of pure rounding would look large.
+    sizes = jnp.maximum(jnp.abs(z), jnp.minimum(1, jnp.minimum(z - lower, upper - z)))
+    magnitude = jnp.abs(point.field) + response(sizes * probe(z))
     force, kink_distance = point.field, jnp.full_like(z, jnp.inf)
     actives, multipliers, forces, lengths, start = [], [], [], [], 0
     for block in region.blocks:
@@ -59,7 +61,9 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
             active = nu * slopes**2 * length > typical * jnp.maximum(-rows.values(part), 0)
             active |= isinstance(rows, Equalities)
             nu = jnp.where(active, nu, 0)
-            force += embed(jax.vjp(rows.tangent_values(part), part)[1](nu)[0], rows.span, z.size)
+            force += embed(
+                jax.vjp(rows.tangent_values(part), part)[1](varying(nu))[0], rows.span, z.size
+            )
             if isinstance(rows, AbsoluteSum):
                 distance = jnp.where(active[0], jnp.abs(part - rows.center), jnp.inf)
                 kink_distance = kink_distance.at[rows.span].min(distance)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .numerics import in_shard_map, varying
+
 PyTree = Any
 
 
@@ -57,6 +59,9 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     def abstract(self) -> PyTree:
+        """Placeholders to trace at."""
+        if in_shard_map():
+            return self.unflatten(jnp.zeros(self.size, self.dtype))
         return self.structure.unflatten(jax.ShapeDtypeStruct(s, self.dtype) for s in self.shapes)
 
     def flatten(self, tree: PyTree) -> Array:
@@ -64,7 +69,7 @@ class Layout:
         return jnp.concatenate(leaves) if leaves else jnp.zeros(0, self.dtype)
 
     def unflatten(self, vector: Array) -> PyTree:
-        leaves, start = [], 0
+        leaves, start, vector = [], 0, varying(vector)
         for shape in self.shapes:
             leaves.append(vector[start : start + math.prod(shape)].reshape(shape))
             start += math.prod(shape)

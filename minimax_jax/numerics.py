@@ -68,7 +68,7 @@ def probe(like: Array, seed: Array | int = 0) -> Array:
         bits = bits * jnp.uint32(multiplier)
         bits = bits ^ (bits >> 15)
     uniform = bits.astype(like.dtype) * 2.0**-31 - 1
-    return uniform + jnp.where(uniform < 0, -0.5, 0.5)
+    return varying(uniform + jnp.where(uniform < 0, -0.5, 0.5))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
@@ -81,16 +81,25 @@ def zeros_from(function: Callable[..., T], *args: Any) -> T:
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, *args))
 
 
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying(tree: T) -> T:
+    """Inside `shard_map`, mark arrays as differing between devices, as a solve's iterates do.
+
+    Loop carries, tangents and cotangents that start as constants need this to have the right type.
+    """
+    if not in_shard_map():
+        return tree
+    true = lax.pcast(
+        jnp.array(True), tuple(jax.sharding.get_abstract_mesh().manual_axes), to="varying"
+    )
+    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), tree)
+
+
 def loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop` whose carry may start from constants inside `shard_map`."""
-    axes = tuple(jax.sharding.get_abstract_mesh().manual_axes)
-    if not axes:
-        return lax.while_loop(condition, body, start)
-
-    def varying(carry: T) -> T:
-        true = lax.pcast(jnp.array(True), axes, to="varying")
-        return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), carry)
-
+    """`lax.while_loop`, with a carry that may start from constants inside `shard_map`."""
     return lax.while_loop(condition, lambda carry: varying(body(carry)), varying(start))
 
 

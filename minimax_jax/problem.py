@@ -25,7 +25,10 @@ class Point(NamedTuple):
 
     def is_finite(self) -> Array:
         # The value counts too: x − log x has a finite gradient where x < 0.
-        return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.field + self.z))
+        total = self.field + self.z
+        if self.multipliers is not None:
+            total += self.multipliers.normal + self.multipliers.violation
+        return jnp.isfinite(self.value) & jnp.isfinite(norm(total))
 
 
 class Cubic(NamedTuple):

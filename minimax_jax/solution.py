@@ -46,8 +46,9 @@ _MESSAGES = {
         "contradict each other."
     ),
     Status.NOT_CONVEX_CONCAVE: (
-        "The function is not convex in x, or not concave in y, at the returned point, so no gap is "
-        "certified. Check the signs: x minimises and y maximises."
+        "At the returned point, the function is not convex in x or not concave in y, or a "
+        "Constraint's g is not convex, so no gap is certified. Check the signs: x minimises and y "
+        "maximises."
     ),
 }
 _PRECISION_ADVICE = (

@@ -1,6 +1,7 @@
 """The entry points: check the input, run the compiled solver, and wrap the answer."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +20,8 @@ from .methods.catalogue import AIPE, ANPE, MinimaxAIPE, Minimizer, SaddleMethod,
 from .methods.driver import drive
 from .methods.monitor import NEWTON_PACE, Monitor
 from .methods.progress import Bar
-from .problem import Problem
+from .numerics import varying
+from .problem import Point, Problem
 from .sets.catalogue import Reals, is_bounded
 from .solution import Solution, Status
 from .tracing import Traced, trace
@@ -43,17 +45,16 @@ def _solve(
     tol: Any,
     max_steps: Any,
     prox: Traced | None,
-) -> Solution:
+) -> tuple[Solution, Point]:
     with jax.default_matmul_precision("highest"):
-        frozen, starts, tol, prox = lax.stop_gradient((inputs, starts, tol, prox))
         method = options.method if prox is None else AIPE(prox, options.method.gamma)
-        objective, region, needs = frozen.objective, frozen.region(), method._needs(None)
+        objective, region, needs = inputs.objective, inputs.region(), method._needs(None)
         if needs.projection and not region.exact:
             raise ValueError(
                 f"method={method!r} needs a projection, which Polytope, Constraint and their like "
                 "do not have. Use MinimaxAIPE(), NPE(), LEN(), ANPE() or ALEN() without rho."
             )
-        z0 = objective.flatten(*starts)
+        z0 = varying(objective.flatten(*starts))
         # Without Hessians in the method, only the final curvature check takes any products.
         linear = choose(objective, region, z0, options.hessian if needs.hessian else "matrix-free")
         monitor = Monitor(
@@ -65,12 +66,16 @@ def _solve(
             Bar() if options.progress else None,
         )
         outcome = drive(monitor, method._solver(monitor, None), z0, needs.snapshot)
-    found = Found(outcome.point, outcome.status == Status.CONVERGED)
-    z, value = differentiable(options.hessian, inputs, found)
-    x, y = objective.unflatten(z)
-    return Solution(
-        x, y, value, outcome.gap, outcome.residual, outcome.status, outcome.stats, outcome.history
-    )
+    point, *report = outcome
+    return Solution(*objective.unflatten(point.z), point.value, *report), point
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _with_derivatives(
+    hessian: str, inputs: Inputs, point: Point, status: Array
+) -> tuple[PyTree, PyTree, Array]:
+    z, value = differentiable(hessian, inputs, Found(point, status == Status.CONVERGED))
+    return *inputs.objective.unflatten(z), value
 
 
 def run(
@@ -107,7 +112,17 @@ def run(
                 )
     options = _Options(method, hessian, int(history), bool(progress))
     brief = inputs.objective.size <= 100 and method._needs(None).pace is NEWTON_PACE
-    return compilation.call(_solve, options, inputs, starts, tol, max_steps, prox, brief=brief)
+    # The loop is compiled apart from the derivative rule, so every transformation shares it.
+    data = jax.tree.map(_frozen, (inputs, starts, tol, max_steps, prox))
+    solution, point = compilation.call(_solve, options, *data, brief=brief)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
+        return solution
+    x, y, value = _with_derivatives(hessian, inputs, point, solution.status)
+    return dataclasses.replace(solution, x=x, y=y, value=value)
+
+
+def _frozen(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def _warn_if_failed(solution: Solution) -> Solution:

@@ -8,15 +8,15 @@ import dataclasses
 import functools
 import types
 import weakref
-import zlib
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeGuard
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
+from .bindings import Bindings
 from .layout import PyTree
 
 
@@ -81,63 +81,6 @@ def _is_data(leaf: object) -> bool:
     return numeric or isinstance(leaf, Array) or type(leaf) in (int, float, complex)
 
 
-def _bindings(function: object, seen: set[int]) -> Iterator[object]:
-    """What the names that `function` reads refer to now, followed through functions and lists."""
-    if id(function) in seen:
-        return
-    seen.add(id(function))
-    found: list[object] = []
-    if isinstance(function, types.FunctionType):
-        codes = [function.__code__]
-        for code in codes:
-            codes += [const for const in code.co_consts if isinstance(const, types.CodeType)]
-            found += [function.__globals__.get(name) for name in code.co_names]
-        for cell in function.__closure__ or ():
-            try:
-                found.append(cell.cell_contents)
-            except ValueError:  # a variable that is not assigned yet
-                found.append(None)
-        found += function.__defaults__ or ()
-    elif isinstance(function, functools.partial):
-        found = [function.func, *function.args, *function.keywords.values()]
-    elif isinstance(function, types.MethodType):
-        found = [function.__func__, function.__self__]
-    elif isinstance(function, dict | list | tuple):
-        found = list(function.values() if isinstance(function, dict) else function)
-    elif not isinstance(function, type | types.ModuleType | Array):
-        found = list(getattr(function, "__dict__", {}).values())
-    for value in found:
-        if id(value) not in seen:
-            yield value
-            if len(seen) < _MOST_BINDINGS and not _is_library_code(value):
-                yield from _bindings(value, seen)
-
-
-def _is_library_code(value: object) -> bool:
-    return str(getattr(value, "__module__", "")).partition(".")[0] in ("jax", "jaxlib", "numpy")
-
-
-def _is_mutable_array(value: object) -> TypeGuard[Any]:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
-
-
-def _snapshot(*roots: object) -> list[tuple[object, int | None]]:
-    """The bindings, each with a checksum if it is an array that can change in place."""
-    return [
-        (value, zlib.crc32(value.ravel("K")) if _is_mutable_array(value) else None)
-        for root in roots
-        for value in _bindings(root, set())
-    ]
-
-
-def _unchanged(before: list[Any], now: list[Any]) -> bool:
-    return len(before) == len(now) and all(
-        old is new and old_sum == new_sum
-        for (old, old_sum), (new, new_sum) in zip(before, now, strict=True)
-    )
-
-
-_MOST_BINDINGS = 500
 _traces: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
@@ -161,13 +104,13 @@ def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: 
     shapes, variable_structure = jax.tree.flatten(variables)
     context = jax.sharding.get_abstract_mesh(), jax.dtypes.canonicalize_dtype(float)
     code = getattr(function, "__func__", None)
-    key = (code, structure, kinds, variable_structure, tuple(shapes), context)
+    key = (code, structure, kinds, variable_structure, tuple(map(jax.typeof, shapes)), context)
     remembered = _remembered(function) if _is_hashable(key) else None
     static = [leaf for leaf in leaves if not _is_data(leaf)]
 
     if remembered is not None and key in remembered:
         snapshot, program, closed_over = remembered[key]
-        if _unchanged(snapshot, _snapshot(function, *static)):
+        if snapshot.same_as(Bindings(function, *static)):
             return Traced(program, closed_over, data)
 
     def call(variables: tuple[PyTree, ...], data: list[Any]) -> PyTree:
@@ -178,8 +121,8 @@ def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: 
     with jax.default_matmul_precision("highest"):
         closed, output = jax.make_jaxpr(call, return_shape=True)(variables, data)
     program, closed_over = Program(closed.jaxpr, output), list(closed.consts)
-    snapshot = _snapshot(function, *static)  # after tracing, which may itself advance a counter
-    held = [*closed_over, *(value for value, _ in snapshot)]
+    snapshot = Bindings(function, *static)  # after tracing, which may itself advance a counter
+    held = [*closed_over, *snapshot.values]
     if remembered is not None and not any(isinstance(value, jax.core.Tracer) for value in held):
         remembered[key] = snapshot, program, closed_over
     return Traced(program, closed_over, data)

@@ -1,5 +1,6 @@
 """vmap, scan, devices and accelerators."""
 
+import ipaddress
 import re
 import socket
 
@@ -66,6 +67,10 @@ def test_four_devices_give_the_single_device_answers():
 
 
 def test_two_processes_give_the_single_device_answers():
+    if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
+        pytest.skip(
+            "JAX's CPU collectives listen on the host name's address, which is not loopback"
+        )
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]

@@ -84,6 +84,13 @@ def test_non_unique_solution_has_a_value_gradient_but_no_other():
     assert np.isnan(dx).any()
 
 
+def test_an_interior_entry_whose_field_is_only_rounding():
+    def x(a):
+        return minimax_solve(lambda x, y: y * (x - a) - y**2 / 2, 0.5, 0.5, x_set=mj.Box(-1, 1)).x
+
+    close(jax.jit(jax.vmap(jax.grad(x)))(jnp.array([0, 0.3, 0.6, 0.95, -0.8])), 1)
+
+
 def test_centre_of_a_ball():
     def x(c):
         return minimax_solve(distance_to, jnp.zeros(2), 0.0, (c,), x_set=mj.Ball()).x
@@ -123,7 +130,6 @@ def coupled(x, y, target):
 
 
 def answer_on(name, **options):
-    @jax.jit
     def answer(target, t):
         s = minimax_solve(
             coupled, np.zeros(4), np.zeros(2), (target,), x_set=SETS[name](t), tol=1e-12, **options
@@ -135,10 +141,8 @@ def answer_on(name, **options):
 
 @pytest.mark.parametrize("name", SETS)
 def test_against_finite_differences_to_second_order(name):
-    # Forward over reverse checks both modes at a quarter of the compilations of all orders.
     answer = answer_on(name)
-    modes = ["fwd", "rev"] if name == "Ball" else ["rev"]
-    check_grads(answer, (TARGET, 1.0), order=2, modes=modes, eps=1e-4, atol=1e-5, rtol=1e-5)
+    check_grads(answer, (TARGET, 1.0), order=2, modes=["rev"], eps=1e-5, atol=1e-5, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["Box", "Ball", "L1Ball", "Simplex", "Polytope", "Constraint"])

@@ -42,6 +42,11 @@ def test_not_convex_concave(f, start, options):
     assert solution.gap == np.inf
 
 
+def test_a_concave_constraint_is_not_certified():
+    x_set = mj.Box(-1, 2) & mj.Constraint(lambda x: 0.25 - x * x)
+    failing(Status.NOT_CONVEX_CONCAVE, mj.minimize, lambda x: (x + 0.2) ** 2, 1.5, x_set=x_set)
+
+
 def test_curvature_off_the_affine_hull_does_not_count():
     def f(x, y):
         return x @ x - 5 * jnp.sum(x) ** 2 - y**2

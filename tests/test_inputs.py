@@ -1,5 +1,7 @@
 """Input as people write it."""
 
+import types
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -88,6 +90,13 @@ def test_a_solution_at_zero_is_reached_and_recognised():
     for start in (0.0, 1.0):
         solution = minimax_solve(f, start, start)
         close([solution.x, solution.y], 0, 1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_solution_that_is_zero_up_to_rounding(dtype):
+    data = cases.gaussian(50, 8).astype(dtype)
+    data -= data.mean(0, keepdims=True)
+    close(mj.minimize(lambda x: jnp.sum((data - x[None]) ** 2), np.zeros(8, dtype)).x, 0)
 
 
 def test_unstandardised_features():
@@ -219,3 +228,48 @@ def test_changed_closure_is_not_served_from_the_cache():
     close(minimax_solve(f, np.zeros(2), np.zeros(2)).x, 2)
     box["shift"] = np.full(2, 2.0)
     close(minimax_solve(f, np.zeros(2), np.zeros(2)).x, 3)
+
+
+def test_changed_attributes_and_aliases_are_not_served_from_the_cache():
+    class Settings:
+        a = np.ones(2)
+
+    module, table = types.ModuleType("configuration"), {"one": np.ones(2), "two": np.full(2, 2.0)}
+    module.b = table["chosen"] = table["one"]
+
+    def solve(f=lambda x, y: summed_q(x, y, Settings.a + module.b + table["chosen"])):
+        return 2 * minimax_solve(f, np.zeros(2), np.zeros(2)).x
+
+    close(solve(), 3)
+    Settings.a = table["two"]
+    close(solve(), 4)
+    module.b = table["two"]
+    close(solve(), 5)
+    table["chosen"] = table["two"]
+    close(solve(), 6)
+
+
+@pytest.mark.parametrize(("dtype", "shift"), [(np.float64, 1e6), (np.float32, 1e3)])
+def test_fast_growth_does_not_loosen_the_default_tolerance(dtype, shift):
+    close(
+        mj.minimize(lambda x: jnp.cosh(x - shift), dtype(shift - 3)).x, shift, dtype(shift) * 2e-5
+    )
+
+
+def test_a_stiff_entry_does_not_hide_a_slow_one(float32):
+    with pytest.warns(RuntimeWarning, match="STALLED|MAX_STEPS"):
+        minimax_solve(
+            lambda x, y: 1e6 * (x - 1) ** 2 - (y - 1) ** 2,
+            0,
+            0,
+            method=mj.Extragradient(),
+            max_steps=5000,
+        )
+
+
+def test_a_wrong_gradient_on_the_boundary_is_never_certified():
+    def f(x, y):
+        return x[1] + 0.1 * jnp.sum(ENTROPIES["where"](x)) - y**2
+
+    solution = minimax_solve(f, [1, 1], 0, x_set=mj.Simplex(), method=mj.Extragradient(), tol=1e-8)
+    close(solution.x[1], 4.5398e-5, 1e-7)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import batch_last
+from ..numerics import batch_last, varying
 
 SMALL = 32  # rows
 
@@ -55,6 +55,11 @@ def back_substitute(factor: Array, rhs: Array) -> Array:
     return solve(factor.T, rhs[:, None], left_side=True, lower=True, transpose_a=True)[:, 0]
 
 
+@_one_at_a_time_on_cpu
+def pseudoinverse(matrix: Array) -> Array:
+    return jnp.linalg.pinv(matrix)
+
+
 def _entry(vectors: Array, index: Array, axis: int) -> Array:
     """Each batch member's own `index` along `axis`, which is kept with length 1."""
     index = jnp.expand_dims(index, tuple(range(axis + 1)))
@@ -79,8 +84,7 @@ def _jordan(columns: Array) -> tuple[Array, Array]:
         columns = jnp.where(index[:, None] == k, vector[None], columns - later * vector[None])
         return columns, jnp.where(index == k, pivot[None], pivots), used | (index == pivot[None])
 
-    unused = columns[0] > jnp.inf
-    start = columns, unused.astype(jnp.int32), unused
+    start = varying((columns, jnp.zeros_like(index), jnp.zeros(index.shape, bool)))
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)[:2]
 
 
@@ -89,7 +93,7 @@ def _jordan_solve(vectors: Array, pivots: Array, rhs: Array) -> Array:
     def apply(k: Array, v: Array) -> Array:
         return v - _entry(v, pivots[k], 0) * vectors[k]
 
-    solved = lax.fori_loop(jnp.int32(0), jnp.int32(rhs.shape[0]), apply, rhs + 0 * vectors[0])
+    solved = lax.fori_loop(jnp.int32(0), jnp.int32(rhs.shape[0]), apply, varying(rhs))
     return jnp.take_along_axis(solved, pivots, 0, mode="promise_in_bounds")
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import epsilon, finite_or_zero, join, loop, norm, probe, ratio
+from ..numerics import epsilon, finite_or_zero, join, loop, norm, probe, ratio, varying
 from .system import LinearAlgebra, System
 
 _SWEEPS, _PROBES = 3, 3
@@ -96,7 +96,9 @@ class MatrixFree(LinearAlgebra):
     def _operator(self, hessian: Array, system: System) -> Callable[[Array], Array]:
         # Linearising here keeps the parts that depend only on the point out of the Krylov loop.
         _, derivative = jax.linearize(lambda z: self.objective.value_and_field(z)[1], hessian)
-        return lambda v: system.product(lambda dz: finite_or_zero(system.signs * derivative(dz)), v)
+        return lambda v: system.product(
+            lambda dz: finite_or_zero(system.signs * derivative(varying(dz))), v
+        )
 
     def factor(self, hessian: Any, system: System) -> tuple[Array, int]:
         """A diagonal scaling that gives all rows about unit length, from random products."""
@@ -108,11 +110,13 @@ class MatrixFree(LinearAlgebra):
                     scale * operator(scale * probe(scale, index * _PROBES + sample))
                 )
 
-            squares = lax.fori_loop(0, _PROBES, add_sample, jnp.zeros_like(scale)) / _PROBES
+            squares = (
+                lax.fori_loop(0, _PROBES, add_sample, varying(jnp.zeros_like(scale))) / _PROBES
+            )
             return jnp.where(squares > 0, scale * lax.rsqrt(jnp.sqrt(squares)), scale)
 
         known = join([system.diagonal, system.compliance], system.signs)
-        return lax.fori_loop(0, _SWEEPS, sweep, lax.rsqrt(1 + known)), _SWEEPS * _PROBES
+        return lax.fori_loop(0, _SWEEPS, sweep, varying(lax.rsqrt(1 + known))), _SWEEPS * _PROBES
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, Array]:
         operator = self._operator(hessian, system)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import embed, join
+from ..numerics import embed, join, varying
 from ..objective import Objective
 from ..sets.constraints import Linearisation
 from ..structure import Structure
@@ -22,12 +22,12 @@ class RowBlock(NamedTuple):
     compliance: Array
 
     def apply(self, v: Array) -> Array:
-        return self.rows(v[self.span]) if callable(self.rows) else self.rows @ v[self.span]
+        return self.rows(varying(v[self.span])) if callable(self.rows) else self.rows @ v[self.span]
 
     def transpose(self, multipliers: Array, like: Array) -> Array:
         if not callable(self.rows):
             return multipliers @ self.rows
-        return jax.vjp(self.rows, like[self.span])[1](multipliers)[0]
+        return jax.vjp(self.rows, varying(like[self.span]))[1](varying(multipliers))[0]
 
     def matrix(self, like: Array) -> Array:
         if not callable(self.rows):
@@ -92,7 +92,7 @@ class System:
         """(diagonal + curvature) v."""
         result = self.diagonal * v
         for span, curvature in self.curvatures:
-            result += embed(curvature(v[span]), span, v.size)
+            result += embed(curvature(varying(v[span])), span, v.size)
         return result
 
     def product(self, hessian_product: Callable[[Array], Array], unknowns: Array) -> Array:
@@ -118,7 +118,9 @@ class System:
         """S · curvature on the entries `within`."""
         size, result = within.stop - within.start, 0.0
         for span, curvature in self.curvatures:
-            block = jax.vmap(curvature)(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))
+            block = jax.vmap(curvature)(
+                varying(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))
+            )
             local = slice(span.start - within.start, span.stop - within.start)
             result += self.signs[span.start] * embed(embed(block, local, size).T, local, size)
         return result

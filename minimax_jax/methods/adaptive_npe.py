@@ -10,11 +10,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..certificate import relative_error
-from ..numerics import epsilon, loop, norm, ratio, select, tiny, when
+from ..numerics import Scalar, epsilon, loop, norm, probe, ratio, select, tiny, when
 from ..oracles import interior
 from ..oracles.acceptance import proximal_test
 from ..oracles.crn import Kept, nothing_kept
@@ -61,20 +62,27 @@ def _line_search(
     direction: interior.Direction,
     field: Callable[[Point], Array],
     gap: Array,
+    response: Array,
     run: Run,
 ) -> _Search:
-    """Shorten the step until the residual is near the Newton model's prediction."""
+    """Shorten the step until the residual is near the Newton model's prediction.
+
+    `response` is about |J| · |dz|. It sets the level of rounding, which is not the model's fault.
+    """
     region, z = problem.region, state.point.z
     # Weighting each residual by its entry's move gives errors the units of f, as `gap` has.
     moves = jnp.abs(direction.dz)
     weights = moves + 0.1 * jnp.minimum(jnp.abs(z), norm(moves) / z.size**0.5)
-    noise = 8 * epsilon(z) * run.magnitude()
+    if not region.exact:  # redundant rows can have huge multipliers whose normal vectors cancel
+        scrambled = jax.tree.map(lambda a, b: (a + b) * probe(a), state.duals, direction.duals)
+        response += jnp.abs(interior.residual(region, z, scrambled, jnp.zeros_like(z)))
 
-    def size(residual: Array) -> Array:
+    def size(residual: Array, length: Scalar) -> Array:
+        noise = 8 * epsilon(z) * (run.magnitude() + length * response)
         return jnp.sum(weights * jnp.maximum(jnp.abs(residual) - noise, 0))
 
     first = interior.residual(region, z, state.duals, field(state.point))
-    before, longest = size(first), jnp.minimum(1, _TO_BOUNDARY * direction.to_boundary)
+    before, longest = size(first, 0), jnp.minimum(1, _TO_BOUNDARY * direction.to_boundary)
     allowance = 0.9 * before + 3 * gap
 
     def attempt(last: _Trial) -> _Trial:
@@ -86,7 +94,9 @@ def _line_search(
         length = jnp.where(last.count == 0, longest, last.length * shrink)
         moved, duals = interior.advance(region, z, state.duals, direction, length)
         point = problem.evaluate(moved, duals)
-        error = size(interior.residual(region, moved, duals, field(point)) - (1 - length) * first)
+        error = size(
+            interior.residual(region, moved, duals, field(point)) - (1 - length) * first, length
+        )
         error = jnp.where(point.is_finite(), error, jnp.inf)
         return _Trial(last.count + 1, length, point, duals, error, error <= length * allowance)
 
@@ -176,7 +186,10 @@ class AdaptiveNpe(Stepper):
             floor,
             correctors=2 if linear.factorises and z.size > _SECOND_CORRECTOR_FROM else 1,
         )
-        search = _line_search(problem, state, direction, field, jnp.maximum(gap, floor), run)
+        response = jnp.abs(linear.product(hessian, direction.dz * probe(z)))
+        search = _line_search(
+            problem, state, direction, field, jnp.maximum(gap, floor), response, run
+        )
         point = search.point
 
         slackness = 0.0 if point.multipliers is None else jnp.sum(point.multipliers.slackness)
@@ -186,7 +199,11 @@ class AdaptiveNpe(Stepper):
         failed = ~stale & (search.cut < 0.1)
         slope = ratio(norm(point.field - state.point.field), norm(point.z - z))
         raised = jnp.where(search.accepted, jnp.minimum(ratio(lam, search.cut), slope), 1e3 * lam)
-        factor = jnp.where((search.misfit <= 0.1) & (search.longest > 0.5), 0.25, 1)
+        factor = jnp.where(
+            (search.misfit <= 0.1) & (search.longest > 0.5),
+            jnp.clip(jnp.sqrt(search.misfit), 0.03, 0.25),
+            1,
+        )
         factor = jnp.where(
             verdict.accepted, jnp.clip(jnp.sqrt(jnp.abs(verdict.error)), 0.01, 0.3), factor
         )
@@ -207,6 +224,6 @@ class AdaptiveNpe(Stepper):
         run = run.count(
             gradients=search.gradients,
             factorizations=factorised,
-            hessian_products=products + solving,
+            hessian_products=products + solving + (not linear.factorises),
         )
         return state, self.monitor.observe(run, point)

@@ -43,9 +43,7 @@ def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
     def attempt(carry: tuple[Array, Point]) -> tuple[Array, Point]:
         count, first = carry
         factor, constant, jitter = table[count]
-        z = region.project(factor * z0 + constant + jitter * probe(z0))
-        # Never exactly on a bound: there `where(x > 0, x * log(x), 0)` has a wrong gradient.
-        point = problem.evaluate(region.restore(z))
+        point = problem.evaluate(region.project_inside(factor * z0 + constant + jitter * probe(z0)))
         return count + 1, select((count == 0) | point.is_finite(), point, first)
 
     unknown = zeros_from(problem.evaluate, z0)._replace(value=jnp.full((), jnp.nan, z0.dtype))
@@ -95,7 +93,7 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
         run = _snap_to_bounds(monitor, run)
 
     magnitude = tolerance.magnitude(run.best, run.sensitivity)
-    wrong, hessians, products = has_wrong_curvature(problem, run.best.z, magnitude)
+    wrong, hessians, products = has_wrong_curvature(problem, run.best, magnitude)
     run = run.count(hessians=hessians, hessian_products=products)
     wrong &= run.best.is_finite() & (run.status != Status.INFEASIBLE)
     status = jnp.where(wrong, int(Status.NOT_CONVEX_CONCAVE), run.status)

@@ -93,7 +93,6 @@ class UserSteps(Stepper):
         operator, pair = self._view(problem, run)
         pair, new_state = self.method.step(operator, pair, state)
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
-        region = problem.region
-        point = problem.evaluate(region.restore(region.project(problem.objective.flatten(*pair))))
+        point = problem.evaluate(problem.region.project_inside(problem.objective.flatten(*pair)))
         run = self.monitor.observe(run.count(gradients=operator.calls + 1), point)
         return new_state, run.abandon(~point.is_finite())

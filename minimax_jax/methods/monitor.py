@@ -69,6 +69,7 @@ class _Marks(NamedTuple):
     """Values at the last time that something happened."""
 
     probed_error: Array  # when the sensitivity was measured
+    probed_size: Array  # and the point's size at that time
     error: Array  # when the error fell by a tenth
     excess: Array  # when the excess over the tolerance did
     halved_error: Array  # when the error halved
@@ -89,7 +90,7 @@ class Monitor:
     def open(self, point: Point, lazy: bool) -> Run:
         """A run in which nothing has been observed yet."""
         z, zero = point.z, jnp.int32(0)
-        infinite = jnp.full(5, jnp.inf, z.dtype)
+        infinite = jnp.full(len(_Marks._fields), jnp.inf, z.dtype)
         counts = jnp.zeros(len(Stats._fields), jnp.int32)
         return Run(
             point=point,
@@ -126,26 +127,21 @@ class Monitor:
         anchor = jnp.where(halved, jnp.maximum(size, 1), marks.halved_size)
         growth = size / anchor
 
-        # Rounding can keep an entry near zero from meeting the default tolerance. Once progress has
-        # stopped, allow for the rounding of numbers of size 1, and later for that of other entries.
-        settled = run.idle >= pace.settle
-
         def measured(sensitivity: Array) -> tolerance.Measure:
-            # Iterates that run off to infinity must not loosen their own tolerance.
-            capped = sensitivity * jnp.minimum(1, 4 / growth)
-            return tolerance.measure(
-                region, point, certificate, capped, self.tol, run.idle >= 2 * pace.settle
-            )
+            return tolerance.measure(region, point, certificate, sensitivity, self.tol, growth)
 
-        due = (raw_error <= marks.probed_error / 30) | (run.idle == pace.settle)
+        due = (raw_error <= marks.probed_error / 30) | (size > 10 * marks.probed_size)
+        settled = run.idle >= pace.settle
         if self.tol is None:
-            due |= measured(run.sensitivity).excess <= 1
+            due |= (measured(run.sensitivity).excess <= 1) | (
+                settled & (run.idle < 4 * pace.settle)
+            )
         due &= usable
-        sensitivity = when(
-            due, lambda _: tolerance.sensitivity(self.problem, point, settled), run.sensitivity
+        sensitivity, gradients = tolerance.sensitivity(
+            self.problem, point, run.sensitivity, due, settled & (self.tol is None), run.idle
         )
         now = measured(sensitivity)
-        run = run.count(steps=steps * run.running, gradients=due)
+        run = run.count(steps=steps * run.running, gradients=gradients)
 
         rank = now.error
         if point.multipliers is not None:
@@ -168,6 +164,8 @@ class Monitor:
         stalled = (idle >= pace.patience) | (
             (idle >= 4 * pace.settle) & (now.relative <= 300 * eps)
         )
+        # Far out, rounding keeps the iterates from growing any further.
+        stalled |= (idle >= pace.patience // 4) & (growth > 1e-3 / eps)
         endings = [
             (converged, Status.CONVERGED),
             (
@@ -182,7 +180,7 @@ class Monitor:
         for holds, ending in reversed(endings):
             status = jnp.where(holds, int(ending), status)
 
-        changed = jnp.stack([due, error_fell, excess_fell, usable & halved, usable & halved])
+        changed = jnp.stack([due, due, error_fell, excess_fell, usable & halved, usable & halved])
         log = run.log
         if log is not None:
             log = history.append(
@@ -199,7 +197,7 @@ class Monitor:
             sensitivity=sensitivity,
             marks=jnp.where(
                 changed,
-                jnp.stack(_Marks(raw_error, rank, now.excess, raw_error, anchor)),
+                jnp.stack(_Marks(raw_error, size, rank, now.excess, raw_error, anchor)),
                 run.marks,
             ),
             idle=idle,

@@ -87,7 +87,7 @@ class Npe(Stepper):
         half = problem.evaluate(oracle.z)
         eta = ratio(1.0, oracle.lam)
         center = problem.evaluate(
-            problem.region.project(state.center.z - eta * problem.field(half))
+            problem.region.project_inside(state.center.z - eta * problem.field(half))
         )
         weight = state.weight + eta
         average = problem.evaluate(state.average + ratio(eta, weight) * (half.z - state.average))

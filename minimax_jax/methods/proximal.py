@@ -77,7 +77,7 @@ class UserProx(Solver):
             layout.flatten, self.prox(layout.unflatten(cubic.center), jnp.asarray(cubic.weight))
         )
         # The certificate is valid only at a feasible point.
-        point = problem.evaluate(problem.region.project(z))
+        point = problem.evaluate(problem.region.project_inside(z))
         run = self.monitor.observe(run.count(gradients=1), point)
         lam = cubic.weight * norm(point.z - cubic.center)
         valid = point.is_finite() & (lam > 0)

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import ratio
+from ..numerics import loop, ratio, zeros_from
 from ..problem import Problem
 from .monitor import Run
-from .solver import Judge, Rulings, Solver
+from .solver import Judge, Ruling, Rulings, Solver, may_continue
 
 
 def regularise(problem: Problem, center: Array, accuracy: Array) -> Problem:
@@ -25,15 +25,25 @@ class Regularised(Solver):
     inner: Solver
 
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
-        center, accuracy = run.point.z, jnp.maximum(run.allowed[0], 0)
-        inner, run = self.inner.start(regularise(problem, center, accuracy), run)
-        return (inner, center, accuracy), run
+        return self.inner.start(problem, run)
 
     def solve(
         self, problem: Problem, state: Any, run: Run, judge: Judge
     ) -> tuple[Any, Run, Rulings]:
-        inner, center, accuracy = state
-        inner, run, rulings = self.inner.solve(
-            regularise(problem, center, accuracy), inner, run, judge
+        """The lemma needs one pass. The default tolerance can tighten on the way, though; if the
+        regularised problem is then solved while f's is not, begin again from its solution."""
+
+        def one_pass(carry: tuple[Any, Run, Rulings]) -> tuple[Any, Run, Rulings]:
+            state, run, _ = carry
+            regularised = regularise(problem, run.point.z, jnp.maximum(run.allowed[0], 0))
+
+            def judge_too(run: Run) -> Rulings:
+                own, original = (p.certificate(run.point).gap() for p in (regularised, problem))
+                return *judge(run), Ruling(own <= original / 2)
+
+            state, run, rulings = self.inner.solve(regularised, state, run, judge_too)
+            return state, run, rulings[:-1]
+
+        return loop(
+            lambda c: may_continue(c[1], c[2]), one_pass, (state, run, zeros_from(judge, run))
         )
-        return (inner, center, accuracy), run, rulings

@@ -11,19 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..certificate import Certificate, relative_error
-from ..numerics import epsilon, finite_or_zero, largest, norm, probe, ratio
+from ..numerics import epsilon, finite_or_zero, largest, loop, norm, probe, ratio
 from ..problem import Point, Problem
 from ..sets.region import Region
+
+
+_NOISE_MULTIPLE = 30
 
 
 def default_factor(like: Array) -> float:
     """About 1e-11 in float64 and 1e-5 in float32."""
     return epsilon(like) ** 0.7
-
-
-def _rounding_share(like: Array) -> float:
-    """The size whose default tolerance is the rounding error of size 1."""
-    return 30 * epsilon(like) / default_factor(like)
 
 
 class Measure(NamedTuple):
@@ -35,23 +33,41 @@ class Measure(NamedTuple):
     feasible: Array
 
 
-def sensitivity(problem: Problem, point: Point, settled: Array) -> Array:
-    """About |J| · |z| entry by entry, with a floor under |z| that is higher once `settled`.
+def sensitivity(
+    problem: Problem, point: Point, last: Array, due: Array, settled: Array, seed: Array
+) -> tuple[Array, Array]:
+    """About |J| · |z| entry by entry if `due`, else `last`; and the gradients that it took.
 
-    A difference of gradients needs no Hessian, and a singularity nearby cannot inflate it.
+    A difference of gradients needs no Hessian. Over a width near the tolerance itself, neither a
+    singularity nor fast growth nearby can inflate it.
+
+    Rounding within f can keep a solution near zero from passing. So once progress has `settled`,
+    the rounding error that a second difference reveals is allowed too, up to that of entries of
+    size 1.
     """
-    width = epsilon(point.z) ** 0.25
-    lower, upper = problem.region.enclosure(point.z)
-    floor = jnp.where(settled, _rounding_share(point.z), default_factor(point.z))
-    sizes = jnp.maximum(
-        jnp.abs(point.z), jnp.minimum(floor, jnp.minimum(point.z - lower, upper - point.z))
-    )
-    change = width * sizes * probe(point.z)
+    z, region, factor = point.z, problem.region, default_factor(point.z)
+    lower, upper = region.enclosure(z)
+    floor = jnp.where(settled, _NOISE_MULTIPLE * epsilon(z) / factor, factor)
+    sizes = jnp.maximum(jnp.abs(z), jnp.minimum(floor, jnp.minimum(z - lower, upper - z)))
+    width = 16 * factor
     # Reflect at bounds, beyond which f may be undefined.
-    nearby = problem.region.reflect(point.z, change)
-    return finite_or_zero(
-        jnp.abs(problem.objective.value_and_field(nearby)[1] - point.field) / width
-    )
+    change = region.reflect(z, width * sizes * probe(z, seed)) - z
+
+    def difference(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, first, _ = carry
+        nearby = jnp.where(count == 0, z + change, z - change)
+        response = problem.objective.value_and_field(nearby)[1] - point.field
+        slope = finite_or_zero(jnp.abs(response)) / width
+        noise = _NOISE_MULTIPLE / factor * finite_or_zero(jnp.abs(first + response))
+        return (
+            count + 1,
+            response,
+            jnp.where(count == 0, slope, jnp.maximum(last, jnp.minimum(slope, noise))),
+        )
+
+    wanted = due * (1 + jnp.int32(settled))
+    count, _, result = loop(lambda carry: carry[0] < wanted, difference, (jnp.int32(0), last, last))
+    return result, count
 
 
 def magnitude(point: Point, sensitivity: Array) -> Array:
@@ -66,7 +82,7 @@ def measure(
     certificate: Certificate,
     sensitivity: Array,
     tol: Array | None,
-    normwise: Array | bool = False,
+    growth: Array | float = 1.0,
 ) -> Measure:
     z, factor = point.z, default_factor(point.z)
     sizes = magnitude(point, sensitivity)
@@ -77,7 +93,8 @@ def measure(
     error = jnp.maximum(gap, norm(certificate.residual))
     relative = relative_error(certificate, z, sizes)
     if tol is None:
-        sizes = jnp.maximum(sizes, normwise * _rounding_share(z) * largest(sizes))
+        # Iterates that run off to infinity must not loosen their own tolerance.
+        sizes = magnitude(point, sensitivity * jnp.minimum(1, 4 / growth))
         scale = factor * sizes * (certificate.reach + jnp.abs(z) + region.unit(z))
         terms = ratio(jnp.maximum(region.pool(certificate.terms), 0), region.pool(scale))
         excess = largest(jnp.maximum(terms, ratio(jnp.abs(certificate.residual), factor * sizes)))

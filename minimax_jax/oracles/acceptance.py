@@ -31,7 +31,7 @@ def proximal_test(
 
         2⟨g/λ + z − z̄, z − z⁺⟩ − ‖z − z⁺‖² + 2ε/λ  ≤  σ²‖z − z̄‖².
 
-    Without constraints and ε the left side is ‖g/λ + z − z̄‖², the paper's Definition 4.1.
+    Without constraints and ε the left side is ‖g/λ + z − z̄‖², as in Definition 4.1 (σ² = ¼).
     """
     extragradient = project(center - ratio(g, lam))
     step, miss = z - center, z - extragradient

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import largest, probe, tiny
+from ..numerics import epsilon, finite_or_zero, largest, norm, probe, ratio, tiny, varying
 
 
 class Dual(NamedTuple):
@@ -129,9 +129,26 @@ class Rows(Barrier):
     def slopes(self, z: Array) -> Array:
         """About the length of each row's gradient."""
         if self.matrix is not None:
-            return jnp.sqrt(jnp.sum(self.matrix**2, axis=1))
+            return jax.vmap(norm)(self.matrix)
         samples = jax.vmap(lambda seed: self._jacobian(z)(probe(z, seed)))(jnp.arange(4))
-        return jnp.sqrt(jnp.mean(samples**2, axis=0))
+        return jax.vmap(norm)(samples.T) / 2
+
+    def relative_violation(self, z: Array) -> Array:
+        """Each row's violation, against its response to a relative change of z."""
+        eps = epsilon(z)
+        sizes = jnp.maximum(jnp.abs(z), eps**0.3)
+        if self.matrix is not None:
+            scale = jnp.abs(self.matrix) @ sizes
+        else:
+            # Differences, and the smaller of two sides: a singularity would inflate a derivative.
+            def response(seed: Array, side: Array) -> Array:
+                return jnp.abs(self.values(z + side * sizes * probe(z, seed)) - self.values(z))
+
+            sides = jnp.array([1, -1], z.dtype) * eps**0.6
+            changes = jax.vmap(jax.vmap(response, (None, 0)), (0, None))(jnp.arange(2), sides)
+            scale = finite_or_zero(jnp.fmin(changes[:, 0], changes[:, 1])).max(0) / eps**0.6
+        violation = self.violation(z)
+        return jnp.where(violation < scale, ratio(violation, scale), jnp.sign(violation))
 
     def tangent_values(self, at: Array) -> Callable[[Array], Array]:
         """`values`, made smooth on the face that holds `at`."""
@@ -141,7 +158,7 @@ class Rows(Barrier):
         return jax.linearize(self.values, z)[1]
 
     def normal(self, z: Array, dual: Dual) -> Array:
-        return jax.vjp(self.values, z)[1](self.multipliers(dual))[0]
+        return jax.vjp(self.values, z)[1](varying(self.multipliers(dual)))[0]
 
     def rows(self, z: Array) -> Array | Callable[[Array], Array]:
         return self._jacobian(z) if self.matrix is None else self.matrix
@@ -187,11 +204,13 @@ class Inequalities(Rows):
         slack = jnp.where(slack > 0, slack, 1)
         return Dual(slack, mu / slack, z[:0])
 
+    def curvature(self, z: Array, multipliers: Array) -> Callable[[Array], Array]:
+        """The product with the Hessian of ⟨multipliers, values⟩."""
+        return jax.linearize(jax.grad(lambda point: multipliers @ self.values(point)), z)[1]
+
     def second_order(self, z: Array, multipliers: Array) -> Linearisation:
-        """The Hessian of ⟨multipliers, values⟩."""
         if self.curved:
-            gradient = jax.grad(lambda point: multipliers @ self.values(point))
-            return Linearisation(curvature=jax.linearize(gradient, z)[1])
+            return Linearisation(curvature=self.curvature(z, multipliers))
         return Linearisation(jnp.full_like(z, multipliers[0]) if self.spherical else None)
 
     def linearise(self, z: Array, dual: Dual) -> Linearisation:

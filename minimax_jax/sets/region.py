@@ -125,6 +125,13 @@ class Region:
     def project(self, v: Array) -> Array:
         return self._each(lambda hull, part: hull.project(part), v)
 
+    def project_inside(self, v: Array) -> Array:
+        """The projection, moved off any bound by a rounding error.
+
+        Points to certify come from here: at zero, `where(x > 0, x * log(x), 0)` has a wrong gradient.
+        """
+        return self.restore(self.project(v))
+
     def projection(self, player: int) -> Callable[[Array], Array]:
         """The projection of one player's part of z."""
         shift = self.boundary * player

@@ -1,0 +1,31 @@
+# Each target makes its own virtual environment. Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+
+.PHONY: demo test strict bench docs
+
+demo: .venv-demo/installed
+	.venv-demo/bin/python examples/robust_classifier.py
+
+test: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal
+
+# The leak checker turns JAX's caches off, so this is much slower than `make test`.
+strict: .venv-test/installed
+	JAX_CHECK_TRACER_LEAKS=1 .venv-test/bin/python -m pytest -q -n 2 --dist worksteal
+
+bench: .venv-bench/installed
+	for name in speed costs large reliability rates; do \
+		.venv-bench/bin/python -m benchmarks.$$name || exit 1; \
+	done
+
+docs: .venv-test/installed
+	.venv-test/bin/python -m docs.build_reference
+
+.PRECIOUS: .venv-%/installed
+.venv-%/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]"
+	touch $@

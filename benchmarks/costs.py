@@ -1,0 +1,117 @@
+"""What a first call, a gradient and a lazy Hessian cost. Run `python -m benchmarks.costs`."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import minimax_jax as mj
+from benchmarks import cases
+from benchmarks.timing import describe_machine, duration, header, race, row
+
+FIRST_CALL = """
+import time, jax, jax.numpy as jnp, numpy as np, optimistix, minimax_jax as mj
+jax.config.update("jax_enable_x64", True)
+jnp.zeros(1).block_until_ready()
+def f(x, y):
+    return jnp.sum(jnp.exp(x) - 2 * x + x * y - jnp.cosh(y))
+def field(z, _):
+    gradient = jax.grad(f, (0, 1))(*z)
+    return gradient[0], -gradient[1]
+z, start = (np.zeros(5), np.zeros(5)), time.perf_counter()
+x, y = jax.block_until_ready({})
+print(time.perf_counter() - start)
+assert np.abs(field((x, y), None)).max() <= 1e-8
+"""
+
+
+def first_call():
+    calls = (
+        "((sol := mj.minimax_solve(f, *z, tol=1e-8)).x, sol.y)",
+        "optimistix.root_find(field, optimistix.Newton(1e-8, 1e-8), z).value",
+    )
+    rounds = [
+        [
+            float(subprocess.check_output([sys.executable, "-c", FIRST_CALL.format(call)]))
+            for call in calls
+        ]
+        for _ in range(3)
+    ]
+    ours, theirs = np.min(rounds, axis=0)
+    row(
+        "First call, 10 unconstrained variables",
+        f"ours {duration(ours)}",
+        f"Optimistix {duration(theirs)}",
+        f"{ours / theirs:.2f}",
+    )
+
+
+def gradient():
+    features = cases.breast_cancer()
+    for title, case in (
+        ("Gaussian game, 200×200", cases.game(cases.gaussian(200, 200))),
+        ("entropic game, 200×200", cases.entropic_game(cases.gaussian(200, 200), 0.01)),
+        ("robust logistic, breast cancer", cases.robust_logistic(*features)),
+    ):
+        args = case.problem.args
+        index = next(i for i, arg in enumerate(args) if np.ndim(arg) == 2)
+
+        def loss(data, case=case, args=args, index=index):
+            x = case.problem.solve(args=(*args[:index], data, *args[index + 1 :]), tol=1e-8).x
+            return x @ x
+
+        calls = {"solve": jax.jit(loss), "gradient": jax.jit(jax.grad(loss))}
+        data, change = args[index], 1e-7 * cases.gaussian(*args[index].shape, seed=5)
+        solve, both = race(
+            {name: jax.tree_util.Partial(call, data) for name, call in calls.items()}
+        ).values()
+        difference = (calls["solve"](data + change) - calls["solve"](data - change)) / 2
+        np.testing.assert_allclose(np.vdot(both.result, change), difference, rtol=1e-2)
+        row(
+            f"Gradient of x, {title}",
+            f"solve and gradient {duration(both.warm)}",
+            f"solve {duration(solve.warm)}",
+            f"{both.warm / solve.warm:.2f}",
+        )
+
+
+def lazy_hessians():
+    """Logistic regression on 50,000 × 200 with three linear equalities."""
+    features, labels = cases.synthetic_samples(50_000, 200)
+    rows = cases.gaussian(3, 200, seed=3)
+
+    def f(w, y, features, labels):
+        return (
+            jnp.mean(cases.logistic_losses(w, features, labels)) + w @ w / 200 + y @ (rows @ w - 1)
+        )
+
+    def call(method, data=(jnp.asarray(features), jnp.asarray(labels))):  # noqa: B008
+        return lambda: mj.minimax_solve(
+            f, np.zeros(200), np.zeros(3), data, method=method, tol=1e-8
+        )
+
+    timings = race({"NPE": call(mj.NPE()), "LEN": call(mj.LEN())})
+    for timing in timings.values():
+        w, y = np.asarray(timing.result.x), np.asarray(timing.result.y)
+        slopes = -labels / (1 + np.exp(labels * (features @ w))) / len(labels)
+        assert np.linalg.norm(np.r_[slopes @ features + w / 100 + y @ rows, rows @ w - 1]) <= 1e-8
+    cells = (
+        f"`{name}` {duration(t.warm)}, {t.result.stats.hessians} Hessians"
+        for name, t in timings.items()
+    )
+    row(
+        "Lazy Hessians, 50,000×200 logistic, 3 duals",
+        *cells,
+        f"{timings['NPE'].warm / timings['LEN'].warm:.2f}",
+    )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    describe_machine()
+    header("Measure", "A", "B", "A ÷ B")
+    for measure in (first_call, gradient, lazy_hessians):
+        if measure.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            measure()

@@ -1,0 +1,58 @@
+"""Solve thousands of random problems with the default settings, and judge each in NumPy.
+
+Run `python -m benchmarks.reliability [count]`; the default is 5,000 in each dtype.
+"""
+
+import collections
+import sys
+import warnings
+
+import jax
+import numpy as np
+
+from benchmarks.random_problems import SHAPES, draw, faults, solve
+from benchmarks.timing import describe_machine, header, row
+from minimax_jax import Status
+
+FIRST_SEED = 10_000  # apart from the seeds of the tests
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", RuntimeWarning)
+    count = int(sys.argv[1]) if sys.argv[1:] else 5_000
+    describe_machine()
+    header(
+        "dtype",
+        "Problems",
+        "Solved",
+        "Solved, condition ≤ 100",
+        "Faults",
+        "Other statuses",
+        "Steps: median, most",
+    )
+    for dtype in (np.float64, np.float32):
+        solved, easy, steps, found, others = [], [], [], [], collections.Counter()
+        for index in range(count):
+            shape = index * len(SHAPES) // count
+            instance = draw(SHAPES[shape], FIRST_SEED + index, dtype)
+            solution = solve(instance)
+            solved.append(bool(solution.converged))
+            easy.append(instance.condition <= 100)
+            steps.append(int(solution.stats.steps))
+            found += [
+                f"{fault} (shape {shape}, seed {FIRST_SEED + index})"
+                for fault in faults(instance, solution)
+            ]
+            if not solution.converged:
+                others[Status(int(solution.status)).name] += 1
+        shares = (f"{np.mean(part):.2%}" for part in (solved, np.array(solved)[easy]))
+        statuses = ", ".join(f"{number} {name}" for name, number in others.items())
+        row(
+            dtype.__name__,
+            f"{count:,}",
+            *shares,
+            "; ".join(found) or 0,
+            statuses,
+            f"{np.median(steps):.0f}, {max(steps)}",
+        )
+        jax.clear_caches()

@@ -1,0 +1,70 @@
+"""The examples in the README, the docs, the docstrings and the notebooks all run."""
+
+import doctest
+import re
+import subprocess
+import sys
+
+import nbformat
+import pytest
+from helpers import ROOT, finish, start_python
+from nbclient import NotebookClient
+
+import minimax_jax as mj
+from docs.build_reference import reference
+
+
+def examples(page):
+    return "\n".join(
+        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    )
+
+
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if examples(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    finish(start_python("-W", "error::RuntimeWarning", "-c", examples(page)))
+
+
+def test_readme_runs_from_an_installed_wheel(tmp_path):
+    """In a fresh process, so in JAX's default float32, and outside the checkout."""
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", tmp_path / "site"]
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT],
+        check=True,
+    )
+    subprocess.run([*install, *tmp_path.glob("*.whl")], check=True)
+    assert (tmp_path / "site" / "minimax_jax" / "py.typed").exists()
+    code = examples(ROOT / "README.md")
+    output = finish(start_python("-c", code, cwd=tmp_path, path=tmp_path / "site"))
+    expected = re.findall(r"print\(.*\)  # (.*)", code)
+    assert expected and output.splitlines()[-len(expected) :] == expected
+
+
+@pytest.mark.parametrize(
+    "module", [mj.solve, mj.problems.games, mj.problems.programs], ids=lambda m: m.__name__
+)
+def test_docstrings(module):
+    results = doctest.testmod(module)
+    assert results.attempted and not results.failed
+
+
+def test_reference_is_current():
+    assert (ROOT / "docs" / "reference.md").read_text() == reference(), "run `make docs`"
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, monkeypatch, tmp_path):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.setenv("JAX_CHECK_TRACER_LEAKS", "0")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_demo():
+    assert "CONVERGED" in finish(start_python(ROOT / "examples" / "robust_classifier.py"))

@@ -1,0 +1,99 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, finish, start_python
+
+import minimax_jax as mj
+from benchmarks import cases
+from minimax_jax.inputs import prepare
+
+A = cases.gaussian(4, 4)
+# f, then whether x's block is diagonal, y's block is diagonal and the coupling is constant.
+STRUCTURES = {
+    "bilinear": (lambda x, y: x @ A @ y, True, True, True),
+    "entropic": (
+        lambda x, y: x @ A @ y + x @ jnp.log(x) - jnp.sum(jax.scipy.special.xlogy(y, y)),
+        True,
+        True,
+        True,
+    ),
+    "reweighted": (lambda x, y: y @ jnp.logaddexp(0, A @ x) - y @ y, False, True, False),
+    "reversed": (lambda x, y: x @ x[::-1] - jnp.sum(y) ** 2, False, False, True),
+    "transposed": (
+        lambda x, y: jnp.sum(x.reshape(2, 2) * x.reshape(2, 2).T) - jnp.sum(jnp.diff(y) ** 2),
+        False,
+        False,
+        True,
+    ),
+    "branching": (
+        lambda x, y: jax.lax.cond(x[0] > 9, lambda: x[0] * x[1] * y[0], lambda: x @ x),
+        False,
+        None,
+        False,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_structure_is_found_and_never_invented(name):
+    f, x_diagonal, y_diagonal, constant = STRUCTURES[name]
+    inputs, _ = prepare(f, {"x0": np.ones(4), "y0": np.ones(4)}, (), (mj.Reals(), mj.Reals()))
+    structure = inputs.objective.structure()
+    assert structure.diagonal[0] == x_diagonal and y_diagonal in (None, structure.diagonal[1])
+    assert structure.constant_coupling == constant
+
+
+def test_a_constant_hessian_is_evaluated_once():
+    case = cases.game(np.triu(cases.gaussian(70, 70)) - np.triu(cases.gaussian(70, 70)).T)
+    solution = case.problem.solve(tol=1e-10)  # a symmetric game: its Schur complement is singular
+    assert case.check(solution.x, solution.y) <= 1e-10
+    assert solution.stats.hessians == 1 < solution.stats.factorizations <= 25
+
+
+@pytest.mark.parametrize(
+    ("case", "method"),
+    [
+        (cases.game(cases.gaussian(20, 30)), mj.MinimaxAIPE()),
+        (cases.entropic_game(cases.gaussian(30, 30), 0.01), mj.LEN()),
+        (cases.robust_logistic(*cases.breast_cancer()), mj.NPE()),
+        (cases.cubic_bilinear(10), mj.NPE(rho=0.005)),
+    ],
+    ids=["game", "entropic", "robust logistic", "cubic-bilinear"],
+)
+def test_matrix_free(case, method):
+    solution = case.problem.solve(hessian="matrix-free", method=method, tol=1e-8)
+    assert case.check(solution.x, solution.y) <= 1e-8
+    assert solution.stats.hessians == solution.stats.factorizations == 0
+    assert solution.stats.hessian_products > solution.stats.steps
+
+
+def test_minimising_a_separable_function_needs_no_matrix():
+    target = cases.gaussian(20_000)
+    solution = mj.minimize(
+        lambda x: jnp.sum(jnp.cosh(x - target)), 0 * target, x_set=mj.NonNegative(), hessian="dense"
+    )
+    close(solution.x, np.maximum(target, 0), 1e-5)
+
+
+def test_dense_is_refused_past_its_limit():
+    with pytest.raises(ValueError, match=r'needs [\d,.]+ GiB.*hessian="matrix-free"'):
+        cases.neighbours(300_000).problem.solve(hessian="dense")
+
+
+LARGE = """
+import resource, jax, numpy as np
+from benchmarks import cases
+jax.config.update("jax_enable_x64", True)
+case = cases.neighbours(300_000)
+def loss(b):
+    solution = case.problem.solve(args=(b,), tol=1e-8)
+    return solution.x @ solution.x, solution
+gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(*case.problem.args)
+assert case.check(solution.x, solution.y) <= 1e-8 and np.isfinite(gradient).all()
+assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 2 * 2**20
+"""
+
+
+def test_large_problem_and_its_gradient_fit_in_memory():
+    finish(start_python("-c", LARGE, flags="--xla_backend_optimization_level=2"))

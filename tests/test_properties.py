@@ -1,0 +1,27 @@
+"""Random convex-concave problems, judged in NumPy."""
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks.random_problems import SHAPES, draw, faults, solve
+
+COUNT = 2 if jax.config.jax_check_tracer_leaks else 25
+NAMES = ["-".join(map(str, [*x, *y])) for x, y in SHAPES]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("sides", SHAPES, ids=NAMES)
+def test_converged_means_correct(sides, dtype):
+    # Each shape is compiled once per dtype: with a given tolerance in one, the default in the other.
+    given = (SHAPES.index(sides) % 2 == 0) == (dtype is np.float64)
+    for seed in range(1000, 1000 + COUNT):
+        instance = draw(sides, seed, dtype)
+        scale = sum(np.abs(player.linear).sum() + player.weight for player in instance.players)
+        tol = (
+            dtype(scale * (1e-2 if dtype is np.float32 else 10.0 ** -(seed % 9))) if given else None
+        )
+        solution = solve(instance, tol=tol)
+        assert faults(instance, solution, tol) == [], seed
+        assert solution.converged or instance.condition > 100, seed
