@@ -1,4 +1,4 @@
-"""Large problems: growth of time and memory, and image denoising. Run `python -m benchmarks.large`."""
+"""Growth of time and memory, and image denoising. Run `python -m benchmarks.large`."""
 
 import resource
 import subprocess

@@ -19,7 +19,7 @@ TOL = 1e-8
 
 
 def compare(title, ours, error, families):
-    """Each peer is shown at its quickest setting that reaches the gap, or else its most accurate."""
+    """Show each peer at its quickest setting that reaches the gap, or else its most accurate."""
     calls = {(name, i): call for name, family in families.items() for i, call in enumerate(family)}
     timings = race({"ours": ours} | calls)
     mine = timings.pop("ours")

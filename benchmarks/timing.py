@@ -23,7 +23,7 @@ def _once(call):
 
 
 def race(calls: dict[str, Callable]) -> dict[str, Timing]:
-    """The first and the best later time of each call. Rounds interleave, so drift hits all alike."""
+    """Each call's first and best later time. Rounds interleave, so drift hits all alike."""
     first = {name: _once(call) for name, call in calls.items()}
     warm = {name: [] for name in calls}
     for _ in range(_MOST_ROUNDS):

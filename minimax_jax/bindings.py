@@ -25,7 +25,8 @@ def _module_attributes(values: Iterable[object], names: list[str], depth: int = 
 
 
 def _read_by(function: types.FunctionType) -> list[object]:
-    codes, names = [function.__code__], []
+    codes = [function.__code__]
+    names: list[str] = []
     for code in codes:
         codes += [const for const in code.co_consts if isinstance(const, types.CodeType)]
         names += code.co_names

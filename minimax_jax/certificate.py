@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .numerics import embed, epsilon, join, largest, norm, ratio
+from .numerics import embed, epsilon, join, largest, norm, ratio, tiny
 from .sets.constraints import AbsoluteSum, Dual
 from .sets.region import Region
 
@@ -21,7 +21,7 @@ class Multipliers(NamedTuple):
 
     values: Array  # for every row of the region
     normal: Array
-    slackness: Array  # Σ|ν c|, spread over the entries that the constraints cover
+    slackness: Array  # Σ|ν c|, spread over the entries that the constraints push on
     violation: Array  # the worst row's, as the relative change of z that would explain it
     separated: Array  # whether the multipliers prove that the set is empty
 
@@ -71,6 +71,8 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
                 continue
             violation = jnp.maximum(violation, largest(rows.relative_violation(part)))
             slopes = rows.slopes(part)
+            # A row too steep for Newton's equations makes the point as unusable as a NaN does.
+            violation += jnp.where(jnp.isfinite(largest(slopes) ** 2), 0, jnp.nan)
             distance = jnp.maximum(
                 distance, largest(rows.violation(part) / jnp.where(slopes > 0, slopes, 1))
             )
@@ -81,9 +83,8 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             if isinstance(rows, AbsoluteSum):  # its normal vector is not a gradient of its row
                 products = (u @ (part - rows.center) - rows.radius * largest(u))[None]
             normal += embed(u, rows.span, z.size)
-            slackness += embed(
-                jnp.full_like(part, jnp.sum(jnp.abs(products)) / part.size), rows.span, z.size
-            )
+            shares = jnp.abs(u) + tiny(u)
+            slackness += embed(shares / shares.sum() * jnp.abs(products).sum(), rows.span, z.size)
             excess += jnp.sum(products)
             noise += eps**0.6 * size * (jnp.abs(nu) @ slopes)
         if not block.exact:

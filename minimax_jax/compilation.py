@@ -40,7 +40,7 @@ def _is_staging() -> bool:
 
 
 def call(function: Callable[..., T], static: Any, *args: Any, brief: bool) -> T:
-    """`jit(function)(static, *args)`. If `brief`, machine code need not be optimised for little data."""
+    """`jit(function)(static, *args)`. A `brief` run on little data skips code optimisation."""
     leaves = jax.tree.leaves(args)
     options: tuple[tuple[str, Any], ...] = ()
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -64,7 +64,7 @@ def _tangent_projection(
 def _search(
     problem: Problem, block: Callable[[Array], Array], player: int, z: Array, magnitude: Array
 ) -> tuple[Array, Array]:
-    """Conjugate gradients on the scaled, slightly shifted block: they meet any negative curvature."""
+    """Conjugate gradients on the scaled and shifted block, which meet any negative curvature."""
     span, eps = problem.objective.spans[player], epsilon(z)
     most = _MOST_STORED_ITERATIONS if problem.linear.factorises else _MOST_FREE_ITERATIONS
     limit = min(most, 2 * (span.stop - span.start))
@@ -101,8 +101,8 @@ def _constraint_curvature(
     """The Hessian of the player's `Constraint`s, weighted by their multipliers."""
     terms, start, shift = [], 0, problem.objective.spans[player].start
     for rows in problem.region.rows:
-        curved = isinstance(rows, Inequalities) and rows.curved
-        if curved and point.multipliers is not None and problem.region.player(rows.span) == player:
+        own = problem.region.player(rows.span) == player
+        if own and isinstance(rows, Inequalities) and rows.curved and point.multipliers is not None:
             nu = point.multipliers.values[start : start + rows.count]
             terms.append((_shifted(rows.span, shift), rows.curvature(point.z[rows.span], nu)))
         start += rows.count

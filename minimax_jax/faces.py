@@ -38,7 +38,7 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
         return jnp.abs(finite_or_zero(objective.hessian_product(z, change)))
 
     lower, upper = _bounds(region, z)
-    # Entries that are zero but free to move count too, or a force of pure rounding would look large.
+    # Entries at zero that can move count too, or a force of pure rounding would look large.
     sizes = jnp.maximum(jnp.abs(z), jnp.minimum(1, jnp.minimum(z - lower, upper - z)))
     magnitude = jnp.abs(point.field) + response(sizes * probe(z))
     force, kink_distance = point.field, jnp.full_like(z, jnp.inf)

@@ -80,7 +80,7 @@ def _solve_tangent(hessian_option: str, inputs: Inputs, z: Array, face: Face, rh
         scale = linear.row_scale(factors)
         size = norm(scale * rhs)
 
-        def refine(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, ...]:
+        def refine(carry: tuple[Array, Array, Array, Array, Array]) -> Any:
             count, solution, defect, error, _ = carry
             solution += linear.solve(hessian, system, factors, defect)[0]
             defect = rhs - system.product(lambda v: linear.product(hessian, v), solution)
@@ -102,8 +102,9 @@ def _unless_failed(converged: Array, rhs: Array, solution: Array) -> Array:
     return jnp.where(jnp.all(rhs == 0), 0, jnp.where(converged, solution, jnp.nan))
 
 
-def _perturb(function: Callable[[Inputs], Array], inputs: Inputs, tangents: Inputs) -> Array:
+def _perturb(function: Callable[[Inputs], Any], inputs: Inputs, tangents: Inputs) -> Any:
     """The derivative of `function` along `tangents`, leaving symbolic zeros out."""
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     changes = structure.flatten_up_to(tangents)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
@@ -171,7 +172,7 @@ def _saddle_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(hessian: str, inputs: Inputs, found: Found) -> tuple[Array, Array]:
-    """The solution's z and value, as functions of `inputs`. A plain solve traces nothing more."""
+    """The solution's z and value, as functions of `inputs`."""
     return found.point.z, found.point.value
 
 

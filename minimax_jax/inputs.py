@@ -75,7 +75,7 @@ def prepare(
     for label, layout in zip(starts, layouts, strict=True):
         if not layout.size:
             raise ValueError(f"{label} must have at least one entry")
-    x, y = *variables, *[None][: 2 - len(variables)]
+    x, y = variables[0], variables[1] if len(variables) > 1 else None
     pair = layouts[0], Layout.of(y, dtype)
     traced_sets = trace_sets(sets[0], pair[0], "x"), trace_sets(sets[1], pair[1], "y")
     return Inputs(Objective(traced, pair), traced_sets), (x, y)
@@ -84,7 +84,9 @@ def prepare(
 def check_scalar(value: Any, name: str, *, integer: bool = False, positive: bool = False) -> None:
     """Check a number that may be traced, in which case only its shape and type are known."""
     kinds = (jnp.integer,) if integer else (jnp.integer, jnp.floating)
-    numeric = isinstance(value, numbers.Real | Array | np.ndarray) and jnp.shape(value) == ()
+    numeric = (
+        isinstance(value, numbers.Real | Array | np.ndarray) and getattr(value, "shape", ()) == ()
+    )
     if not numeric or not any(jnp.issubdtype(jnp.result_type(value), kind) for kind in kinds):
         raise TypeError(
             f"{name} must be {'an integer' if integer else 'a real number'}, not {value!r}"

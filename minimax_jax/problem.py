@@ -56,7 +56,8 @@ class Problem:
 
     def evaluate(self, z: Array, duals: tuple[Dual, ...] | None = None) -> Point:
         multipliers = None if self.region.exact else summarise(self.region, z, duals)
-        return Point(z, *self.objective.value_and_field(z), multipliers)
+        value, field = self.objective.value_and_field(z)
+        return Point(z, value, field, multipliers)
 
     def _offsets(self, z: Array) -> Iterator[tuple[Cubic, slice, Array, Array]]:
         for cubic in self.cubics:

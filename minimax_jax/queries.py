@@ -10,16 +10,11 @@ from jax import Array, lax
 from .inputs import Inputs, check_scalar, prepare
 from .layout import Layout, PyTree, with_arrays
 from .linalg.choice import choose
-from .methods.catalogue import ANPE
-from .methods.tolerance import default_factor
-from .numerics import largest, norm
-from .objective import Objective
 from .oracles.crn import crn
 from .problem import Problem
 from .sets.catalogue import Reals
 from .solution import Status
 from .solve import minimize
-from .certificate import summarise
 
 
 @jax.jit

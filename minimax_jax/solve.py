@@ -24,7 +24,7 @@ from .numerics import varying
 from .problem import Point, Problem
 from .sets.catalogue import Reals, is_bounded
 from .solution import Solution, Status
-from .tracing import Traced, trace
+from .tracing import trace
 
 _HESSIAN_OPTIONS = ("auto", "dense", "matrix-free")
 
@@ -32,7 +32,6 @@ _HESSIAN_OPTIONS = ("auto", "dense", "matrix-free")
 class _Options(NamedTuple):
     """What a solve is compiled for."""
 
-    method: SaddleMethod | Minimizer
     hessian: str
     history: int
     progress: bool
@@ -44,10 +43,9 @@ def _solve(
     starts: tuple[PyTree, PyTree],
     tol: Any,
     max_steps: Any,
-    prox: Traced | None,
+    method: SaddleMethod | Minimizer,
 ) -> tuple[Solution, Point]:
     with jax.default_matmul_precision("highest"):
-        method = options.method if prox is None else AIPE(prox, options.method.gamma)
         objective, region, needs = inputs.objective, inputs.region(), method._needs(None)
         if needs.projection and not region.exact:
             raise ValueError(
@@ -66,8 +64,9 @@ def _solve(
             Bar() if options.progress else None,
         )
         outcome = drive(monitor, method._solver(monitor, None), z0, needs.snapshot)
-    point, *report = outcome
-    return Solution(*objective.unflatten(point.z), point.value, *report), point
+    point, gap, residual, status, stats, history = outcome
+    x, y = objective.unflatten(point.z)
+    return Solution(x, y, point.value, gap, residual, status, stats, history), point
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -78,16 +77,15 @@ def _with_derivatives(
     return *inputs.objective.unflatten(z), value
 
 
-def run(
+def _run(
     inputs: Inputs,
     starts: tuple[PyTree, PyTree],
     method: SaddleMethod | Minimizer,
     tol: Any,
-    max_steps: Any = None,
-    hessian: str = "auto",
-    history: int = 0,
-    progress: bool = False,
-    prox: Traced | None = None,
+    max_steps: Any,
+    hessian: str,
+    history: int,
+    progress: bool,
 ) -> Solution:
     """Check the options and solve."""
     if tol is not None:
@@ -110,10 +108,10 @@ def run(
                     f"MinimaxAIPE with rho needs the diameter of each set, but {name}_set is "
                     "unbounded. Give it a Box or a Ball that holds the solution, or leave rho out."
                 )
-    options = _Options(method, hessian, int(history), bool(progress))
+    options = _Options(hessian, int(history), bool(progress))
     brief = inputs.objective.size <= 100 and method._needs(None).pace is NEWTON_PACE
     # The loop is compiled apart from the derivative rule, so every transformation shares it.
-    data = jax.tree.map(_frozen, (inputs, starts, tol, max_steps, prox))
+    data = jax.tree.map(_frozen, (inputs, starts, tol, max_steps, method))
     solution, point = compilation.call(_solve, options, *data, brief=brief)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return solution
@@ -187,7 +185,7 @@ def minimax_solve(
     """
     method = as_saddle_method(method, "method")
     inputs, starts = prepare(f, {"x0": x0, "y0": y0}, args, (x_set, y_set))
-    return _warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress))
+    return _warn_if_failed(_run(inputs, starts, method, tol, max_steps, hessian, history, progress))
 
 
 def minimize(
@@ -216,7 +214,6 @@ def minimize(
     if not isinstance(method, Minimizer):
         raise TypeError(f"method must be ANPE(), ALEN() or AIPE(prox, gamma), not {method!r}")
     inputs, starts = prepare(h, {"x0": x0}, args, (x_set, Reals()), name="h")
-    prox = None
     if isinstance(method, AIPE):
         layout = inputs.objective.layouts[0]
         prox = trace(
@@ -227,7 +224,5 @@ def minimize(
             jnp.shape, (layout.abstract(),) * 2
         ):
             raise ValueError(f"AIPE's prox must return (z, u), each shaped like x0, not {shapes}")
-        method = dataclasses.replace(method, prox=Traced)  # the traced copy crosses jit as data
-    return _warn_if_failed(
-        run(inputs, starts, method, tol, max_steps, hessian, history, progress, prox)
-    )
+        method = AIPE(prox, method.gamma)
+    return _warn_if_failed(_run(inputs, starts, method, tol, max_steps, hessian, history, progress))

@@ -98,8 +98,8 @@ def analyse(
         def product(
             pair: tuple[PyTree, ...], direction: PyTree, player: int = player
         ) -> list[Array]:
-            def partial(own: PyTree) -> tuple[PyTree, PyTree]:
-                return gradient(pair[0], own) if player else gradient(own, pair[1])
+            def partial(part: PyTree) -> tuple[PyTree, PyTree]:
+                return gradient(pair[0], part) if player else gradient(part, pair[1])
 
             result = jax.jvp(partial, (pair[player],), (direction,))[1]
             return jax.tree.leaves((result[player], result[1 - player]))

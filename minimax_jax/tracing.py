@@ -73,7 +73,7 @@ class Traced:
     def __call__(self, *variables: PyTree) -> PyTree:
         inputs = [*jax.tree.leaves(variables), *self.data]
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *inputs)
-        return jax.tree.structure(self.program.output).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(self.program.output), outputs)
 
 
 def _is_data(leaf: object) -> bool:
@@ -116,7 +116,7 @@ def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: 
     def call(variables: tuple[PyTree, ...], data: list[Any]) -> PyTree:
         supply = iter(data)
         filled = [next(supply) if _is_data(leaf) else leaf for leaf in leaves]
-        return function(*variables, *structure.unflatten(filled))
+        return function(*variables, *jax.tree.unflatten(structure, filled))
 
     with jax.default_matmul_precision("highest"):
         closed, output = jax.make_jaxpr(call, return_shape=True)(variables, data)

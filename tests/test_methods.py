@@ -17,7 +17,7 @@ from minimax_jax.methods import aipe
 
 # Adam's steps do not shrink by themselves, and its momentum cycles on games.
 ADAM = mj.FirstOrder(
-    optax.optimistic_adam_v2(optax.exponential_decay(0.03, 20_000, 0.5, end_value=1e-3), b1=0.0)
+    optax.optimistic_adam_v2(optax.exponential_decay(0.03, 5000, 0.5, end_value=1e-4), b1=0.0)
 )
 METHODS = {
     "NPE(rho)": NPE(8),

@@ -14,7 +14,7 @@ NAMES = ["-".join(map(str, [*x, *y])) for x, y in SHAPES]
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("sides", SHAPES, ids=NAMES)
 def test_converged_means_correct(sides, dtype):
-    # Each shape is compiled once per dtype: with a given tolerance in one, the default in the other.
+    # Each shape gets a given tolerance in one dtype and the default in the other.
     given = (SHAPES.index(sides) % 2 == 0) == (dtype is np.float64)
     for seed in range(1000, 1000 + COUNT):
         instance = draw(sides, seed, dtype)

@@ -86,9 +86,8 @@ def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
 def cholesky(matrix: Matrix, damping: float) -> Definite:
     """Cholesky factors of a definite corner, at half the cost of LU, then LU for the multipliers.
 
-    The corner may be singular along a direction that only a row rules out, as in a game of value 0.
-    Substituting ν = ν' + M z, with M half the scaled rows, adds rowsᵀ rows to it and changes nothing
-    else of substance.
+    The corner may be singular along a direction that only a row rules out, as in a game of value
+    0. Substituting ν = ν' + M z, with M half the scaled rows, adds rowsᵀ rows to it.
     """
     scaled, scale = _equilibrate(matrix, _diagonal_scale(matrix.corner), damping)
     sign = matrix.signs[0]

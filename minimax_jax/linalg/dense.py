@@ -37,7 +37,7 @@ def _pin(matrix: Array, free: Array | None, signs: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Whole(LinearAlgebra):
-    """One LU factorisation of the whole system: the most stable way, and the best for small ones."""
+    """One LU factorisation of the whole system: the most stable way."""
 
     constant: Array | None = None
 

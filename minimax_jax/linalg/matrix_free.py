@@ -70,11 +70,16 @@ def minres(
     return length * end.solution, end.iteration
 
 
+def _known_diagonal(system: System) -> Array:
+    parts = [system.signs * system.diagonal, -system.row_signs * system.compliance]
+    return join(parts, system.signs)
+
+
 @dataclasses.dataclass(frozen=True)
 class MatrixFree(LinearAlgebra):
     """Keeps only the point at which the Hessian is taken. Memory is linear in the size of f."""
 
-    tolerance: float = 1e-4
+    tolerance: float = 1e-3
 
     @property
     def evaluates(self) -> bool:
@@ -101,32 +106,39 @@ class MatrixFree(LinearAlgebra):
         )
 
     def factor(self, hessian: Any, system: System) -> tuple[Array, int]:
-        """A diagonal scaling that gives all rows about unit length, from random products."""
-        operator = self._operator(hessian, system)
+        """A diagonal scaling that gives all rows about unit length.
+
+        The barriers' diagonal is known; the rest of each row is estimated from random products.
+        """
+        known = _known_diagonal(system)
+        blocks = tuple(block._replace(compliance=0 * block.compliance) for block in system.blocks)
+        rest = dataclasses.replace(system, diagonal=0 * system.diagonal, blocks=blocks)
+        operator = self._operator(hessian, rest)
 
         def sweep(index: Array, scale: Array) -> Array:
             def add_sample(sample: Array, total: Array) -> Array:
-                return total + jnp.square(
-                    scale * operator(scale * probe(scale, index * _PROBES + sample))
-                )
+                direction = scale * probe(scale, index * _PROBES + sample)
+                return total + jnp.square(scale * operator(direction)) / _PROBES
 
-            squares = (
-                lax.fori_loop(0, _PROBES, add_sample, varying(jnp.zeros_like(scale))) / _PROBES
-            )
+            squares = lax.fori_loop(0, _PROBES, add_sample, varying(jnp.square(known * scale**2)))
             return jnp.where(squares > 0, scale * lax.rsqrt(jnp.sqrt(squares)), scale)
 
-        known = join([system.diagonal, system.compliance], system.signs)
-        return lax.fori_loop(0, _SWEEPS, sweep, varying(lax.rsqrt(1 + known))), _SWEEPS * _PROBES
+        first = varying(lax.rsqrt(1 + jnp.abs(known)))
+        return lax.fori_loop(0, _SWEEPS, sweep, first), _SWEEPS * _PROBES
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, Array]:
-        operator = self._operator(hessian, system)
+        operator, known = self._operator(hessian, system), _known_diagonal(system)
         shift = system.damping * join([system.signs, -system.row_signs], rhs)
-        tolerance = max(self.tolerance, 10 * epsilon(rhs))
-        limit = min(_MOST_ITERATIONS, 20 * rhs.size)
+        # Equations that a barrier dominates are solved first. Their right-hand sides would
+        # otherwise set the tolerance, and they are far larger than those of the rest.
+        guess = jnp.where(jnp.abs(known) * factors**2 > 0.99, ratio(rhs, known), 0)
         scaled, iterations = minres(
-            lambda v: factors * operator(factors * v) + shift * v, factors * rhs, tolerance, limit
+            lambda v: factors * operator(factors * v) + shift * v,
+            factors * (rhs - operator(guess)),
+            max(self.tolerance, 10 * epsilon(rhs)),
+            min(_MOST_ITERATIONS, 20 * rhs.size),
         )
-        return factors * scaled, iterations
+        return guess + factors * scaled, iterations + 1
 
     def row_scale(self, factors: Any) -> Array:
         return factors

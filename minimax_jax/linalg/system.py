@@ -116,7 +116,8 @@ class System:
 
     def curvature_matrix(self, within: slice) -> Array | float:
         """S · curvature on the entries `within`."""
-        size, result = within.stop - within.start, 0.0
+        size = within.stop - within.start
+        result: Array | float = 0.0
         for span, curvature in self.curvatures:
             block = jax.vmap(curvature)(
                 varying(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))

@@ -69,7 +69,7 @@ class Accelerated(Solver):
         return State(inner, gamma, jnp.int32(self.monitor.pace.budget)), run
 
     def _test(self, problem: Problem, center: Array, gamma: Array, run: Run) -> Verdict:
-        """For any pair, the player's gradient is an ε-subgradient of Φ or −Ψ; ε is the partner's gap."""
+        """The player's gradient is an ε-subgradient of Φ or −Ψ, where ε is the partner's gap."""
         span, point = problem.objective.spans[self.player], run.point
         inexact = inexactness(problem, 1 - self.player, run)
         if point.multipliers is not None:
@@ -94,7 +94,7 @@ class Accelerated(Solver):
                 return *judge(run), Ruling(verdict.accepted | overrun, verdict)
 
             if self.counter is not None:
-                run = run.count(**{self.counter: 1})
+                run = run.spend(**{self.counter: 1})
             inner, run, rulings = self.inner.solve(subproblem, inner, run, judge_too)
             value = problem.value(run.point)
             if self.minimizer is not None:
@@ -152,7 +152,7 @@ class Accelerated(Solver):
         def closing_step(operator: Problem, run: Run) -> Run:
             eta = (1 + norm(run.point.z)) / (norm(run.magnitude()) + tiny(run.point.z))
             step = extragradient(operator, run.point, eta, 0.5, run.running)
-            return self.monitor.observe(run.count(gradients=step.gradients), step.point, steps=0)
+            return self.monitor.observe(run.spend(gradients=step.gradients), step.point, steps=0)
 
         pair = run.point
         operator = subproblem if self.player else subproblem.freeze(1, pair.z)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..certificate import relative_error
+from ..certificate import certify, relative_error
 from ..numerics import Scalar, epsilon, loop, norm, probe, ratio, select, tiny, when
 from ..oracles import interior
 from ..oracles.acceptance import proximal_test
@@ -38,7 +38,7 @@ class State(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    count: Array
+    number: Array
     length: Array
     point: Point
     duals: interior.Duals
@@ -83,32 +83,33 @@ def _line_search(
 
     first = interior.residual(region, z, state.duals, field(state.point))
     before, longest = size(first, 0), jnp.minimum(1, _TO_BOUNDARY * direction.to_boundary)
-    allowance = 0.9 * before + 3 * gap
+    ahead = interior.moved(state.duals, direction.duals, longest)
+    allowance = 0.9 * before + 3 * gap + interior.infeasibility(region, z, ahead)
 
     def attempt(last: _Trial) -> _Trial:
         shrink = jnp.clip(jnp.sqrt(ratio(last.length * allowance, last.model_error)), 0.02, 0.5)
         # A step may land exactly on a kink, such as a norm's, where almost all of it is good.
         shrink = jnp.where(
-            jnp.isfinite(last.model_error), shrink, jnp.where(last.count == 1, 0.9, 0.1)
+            jnp.isfinite(last.model_error), shrink, jnp.where(last.number == 1, 0.9, 0.1)
         )
-        length = jnp.where(last.count == 0, longest, last.length * shrink)
+        length = jnp.where(last.number == 0, longest, last.length * shrink)
         moved, duals = interior.advance(region, z, state.duals, direction, length)
         point = problem.evaluate(moved, duals)
         error = size(
             interior.residual(region, moved, duals, field(point)) - (1 - length) * first, length
         )
         error = jnp.where(point.is_finite(), error, jnp.inf)
-        return _Trial(last.count + 1, length, point, duals, error, error <= length * allowance)
+        return _Trial(last.number + 1, length, point, duals, error, error <= length * allowance)
 
     trial = loop(
-        lambda t: run.running & ~t.accepted & (t.count < _MOST_TRIALS),
+        lambda t: run.running & ~t.accepted & (t.number < _MOST_TRIALS),
         attempt,
         _Trial(jnp.int32(0), longest, state.point, state.duals, before, jnp.array(False)),
     )
     point, duals = select(trial.accepted, (trial.point, trial.duals), (state.point, state.duals))
     cut = jnp.where(trial.accepted, ratio(trial.length, longest), 0)
     misfit = jnp.where(cut == 1, ratio(trial.model_error, before + gap), jnp.inf)
-    return _Search(point, duals, trial.count, trial.accepted, longest, cut, misfit)
+    return _Search(point, duals, trial.number, trial.accepted, longest, cut, misfit)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +142,7 @@ class AdaptiveNpe(Stepper):
         )
         lam += jnp.any(one_sided) * 0.1 * total / jnp.sum(1 + z * z)
         duals = interior.start(region, z, total, fraction)
-        return State(point, duals, z, lam, jnp.ones_like(lam), None), run.count(gradients=1)
+        return State(point, duals, z, lam, jnp.ones_like(lam), None), run.spend(gradients=1)
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         kept = nothing_kept(problem, state.center) if self.m > 1 else None
@@ -165,17 +166,18 @@ class AdaptiveNpe(Stepper):
             kept = when(factorised, lambda _: Kept(linear.factor(hessian, system)[0], lam), kept)
             factors, products = kept.factors, 0
 
-        def proximal(point: Point) -> Point:
-            return point._replace(field=point.field + lam * (point.z - center))
-
         def field(point: Point) -> Array:
-            return problem.field(proximal(point))
+            return problem.field(point) + lam * (point.z - center)
 
         # Complementarity far below the true error would pin entries to bounds that they must leave.
         gap = interior.complementarity(state.duals, z)
-        floor = jnp.minimum(
-            problem.certificate(proximal(state.point)).gap() / 100, state.reopening * gap
+        residual = interior.residual(region, z, state.duals, field(state.point))
+        unbalanced = certify(region, z, residual, None).gap()
+        error = jnp.minimum(
+            certify(region, z, field(state.point), state.point.multipliers).gap(),
+            unbalanced + interior.infeasibility(region, z, state.duals),
         )
+        floor = jnp.minimum(error / 100, state.reopening * gap)
         direction, solving = interior.newton_direction(
             region,
             system,
@@ -221,7 +223,7 @@ class AdaptiveNpe(Stepper):
             run = run._replace(
                 age=jnp.where(failed | (stale & (search.misfit > 0.6)), self.m, run.age)
             )
-        run = run.count(
+        run = run.spend(
             gradients=search.gradients,
             factorizations=factorised,
             hessian_products=products + solving + (not linear.factorises),

@@ -1,4 +1,4 @@
-"""The methods that users choose from: immutable recipes for solvers.
+"""The methods that users choose from: immutable recipes for solvers, which cross `jit` as pytrees.
 
 Given `rho`, the Lipschitz constant of the Hessian, a method runs with the constants of its theorem.
 Without it, it tunes itself.
@@ -6,6 +6,7 @@ Without it, it tunes itself.
 
 import abc
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -81,6 +82,7 @@ class Minimizer(abc.ABC):
     ) -> Solver: ...
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class NPE(SaddleMethod):
     """Newton proximal extragradient (Algorithms 6 and 7).
@@ -102,6 +104,7 @@ class NPE(SaddleMethod):
         return AdaptiveNpe(monitor) if rho is None else Npe(monitor, rho, m=1, multiple=1)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class LEN(SaddleMethod):
     """Lazy Extra Newton (Algorithms 8 and 9): NPE with one Hessian for `m` steps.
@@ -127,6 +130,7 @@ class LEN(SaddleMethod):
         return Npe(monitor, rho, self.m, multiple=4 * self.m)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Extragradient(SaddleMethod):
     """Projected extragradient, which takes no Hessian. Without `step`, the step size backtracks."""
@@ -169,6 +173,7 @@ class FirstOrder:
         return jax.tree.map(jnp.add, z, updates), state
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Protocol(SaddleMethod):
     method: Any
@@ -197,6 +202,7 @@ def as_saddle_method(method: Any, name: str) -> SaddleMethod:
     return _Protocol(method)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class ANPE(Minimizer):
     """Accelerated NPE with restarts: AIPE on Newton steps (Corollary 4.1).
@@ -221,6 +227,7 @@ class ANPE(Minimizer):
         return Accelerated(monitor, player, CrnProx(monitor), lambda p: p.lipschitz(known), counter)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class ALEN(Minimizer):
     """Accelerated LEN with restarts: `ANPE` with one Hessian for `m` steps.
@@ -249,6 +256,7 @@ class ALEN(Minimizer):
         return Accelerated(monitor, player, inner, lambda p: p.lipschitz(known) / self.m, counter)
 
 
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["prox"], meta_fields=["gamma"])
 @dataclasses.dataclass(frozen=True)
 class AIPE(Minimizer):
     """AIPE with restarts (Algorithms 1 and 2) on your own proximal oracle.
@@ -279,6 +287,7 @@ class AIPE(Minimizer):
         )
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class MinimaxAIPE(SaddleMethod):
     """The triple loop of Chen, Liu, Luo and Zhang (Algorithms 3 to 5), and the default method.
@@ -337,7 +346,9 @@ class MinimaxAIPE(SaddleMethod):
             gamma = rho / math.sqrt(self.saddle.m if isinstance(self.saddle, LEN) else 1)
         solver = saddle._solver(monitor, rho)
         for player, counter in ((1, "middle_steps"), (0, "outer_steps")):
-            partner = minimizer and minimizer._solver(monitor, rho, 1 - player, nested=True)
+            partner = (
+                minimizer._solver(monitor, rho, 1 - player, nested=True) if minimizer else None
+            )
             weight = None if gamma is None else lambda _: gamma
             solver = Accelerated(monitor, player, solver, weight, counter, partner)
         return solver if rho is None else Regularised(monitor, solver)

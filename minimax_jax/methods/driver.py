@@ -67,7 +67,7 @@ def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
     better = (run.status == Status.CONVERGED) & point.is_finite() & (now.excess <= 1)
     gap = jnp.where(jnp.isfinite(run.best_measures[1]), now.gap, jnp.inf)
     measures = jnp.where(better, jnp.stack([now.error, gap, now.error]), run.best_measures)
-    return run._replace(best=select(better, point, best), best_measures=measures).count(gradients=1)
+    return run._replace(best=select(better, point, best), best_measures=measures).spend(gradients=1)
 
 
 def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcome:
@@ -79,7 +79,7 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     status = jnp.where(usable, RUNNING, int(Status.NONFINITE))
     status = jnp.where(problem.region.is_empty(), int(Status.INFEASIBLE), status)
     run = monitor.open(point, snapshot)._replace(status=jnp.int32(status))
-    run = run.count(gradients=gradients, hessians=int(linear.factorises and not linear.evaluates))
+    run = run.spend(gradients=gradients, hessians=int(linear.factorises and not linear.evaluates))
     run = monitor.observe(run, point, steps=0)
 
     state, run = solver.start(problem, run)
@@ -94,7 +94,7 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
 
     magnitude = tolerance.magnitude(run.best, run.sensitivity)
     wrong, hessians, products = has_wrong_curvature(problem, run.best, magnitude)
-    run = run.count(hessians=hessians, hessian_products=products)
+    run = run.spend(hessians=hessians, hessian_products=products)
     wrong &= run.best.is_finite() & (run.status != Status.INFEASIBLE)
     status = jnp.where(wrong, int(Status.NOT_CONVEX_CONCAVE), run.status)
     _, gap, residual = run.best_measures

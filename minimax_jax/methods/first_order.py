@@ -35,7 +35,7 @@ class ExtragradientSteps(Stepper):
             factor = jnp.where(step.stiffness < 0.1, 2, jnp.where(step.stiffness < 0.7, 1.05, 1))
             eta = step.eta * jnp.where(step.point.is_finite(), factor, 0.25)
             eta = jnp.minimum(eta, jnp.finfo(eta.dtype).max ** 0.5)
-        run = self.monitor.observe(run.count(gradients=step.gradients), step.point)
+        run = self.monitor.observe(run.spend(gradients=step.gradients), step.point)
         return eta, run if self.size is None else run.abandon(~step.point.is_finite())
 
 
@@ -87,12 +87,12 @@ class UserSteps(Stepper):
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
         operator, pair = self._view(problem, run)
         state = jax.tree.map(jnp.asarray, self.method.init(operator, pair))
-        return state, run.count(gradients=operator.calls)
+        return state, run.spend(gradients=operator.calls)
 
     def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
         operator, pair = self._view(problem, run)
         pair, new_state = self.method.step(operator, pair, state)
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
         point = problem.evaluate(problem.region.project_inside(problem.objective.flatten(*pair)))
-        run = self.monitor.observe(run.count(gradients=operator.calls + 1), point)
+        run = self.monitor.observe(run.spend(gradients=operator.calls + 1), point)
         return new_state, run.abandon(~point.is_finite())

@@ -50,7 +50,7 @@ class Run(NamedTuple):
     def steps(self) -> Array:
         return self.counts[0]
 
-    def count(self, **work: Array | int) -> "Run":
+    def spend(self, **work: Array | int) -> "Run":
         """Add to the fields of `Stats`."""
         added = jnp.stack([jnp.int32(work.get(name, 0)) for name in Stats._fields])
         return self._replace(counts=self.counts + added)
@@ -111,11 +111,11 @@ class Monitor:
         """The Hessian for a step from z: a new one if the snapshot has served `m` steps."""
         linear = self.problem.linear
         if m == 1:
-            return linear.hessian(z), run.count(hessians=int(linear.evaluates))
+            return linear.hessian(z), run.spend(hessians=int(linear.evaluates))
         due = (run.age >= m) & run.running
         snapshot = when(due, lambda _: linear.hessian(z), run.snapshot)
         run = run._replace(snapshot=snapshot, age=jnp.where(due, 1, run.age + 1))
-        return snapshot, run.count(hessians=due & linear.evaluates)
+        return snapshot, run.spend(hessians=due & linear.evaluates)
 
     def observe(self, run: Run, point: Point, steps: int = 1) -> Run:
         """Take note of a new point, and end the run if there is reason to."""
@@ -141,7 +141,7 @@ class Monitor:
             self.problem, point, run.sensitivity, due, settled & (self.tol is None), run.idle
         )
         now = measured(sensitivity)
-        run = run.count(steps=steps * run.running, gradients=gradients)
+        run = run.spend(steps=steps * run.running, gradients=gradients)
 
         rank = now.error
         if point.multipliers is not None:

@@ -42,7 +42,7 @@ def counted_crn(
         kept=kept,
         expected_length=expected_length,
     )
-    return step, run.count(
+    return step, run.spend(
         factorizations=step.factorizations, hessian_products=step.hessian_products
     )
 
@@ -104,4 +104,4 @@ class Npe(Stepper):
             oracle.kept,
         )
         better = select(error < problem.certificate(half).error(), average, half)
-        return state, self.monitor.observe(run.count(gradients=3), better)
+        return state, self.monitor.observe(run.spend(gradients=3), better)

@@ -4,6 +4,7 @@ Each is the inner solver of an `Accelerated` loop, whose proximal term is the pr
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from ..numerics import norm
 from ..oracles.acceptance import Verdict
 from ..oracles.crn import Kept, nothing_kept
 from ..problem import Point, Problem
-from ..tracing import Traced
 from .monitor import Run
 from .npe import counted_crn
 from .solver import Judge, Ruling, Rulings, Solver, Stepper
@@ -21,7 +21,7 @@ from .solver import Judge, Ruling, Rulings, Solver, Stepper
 def _proximal_center(problem: Problem, run: Run) -> tuple[Point, Run]:
     cubic = problem.cubics[-1]
     z = run.point.z.at[problem.objective.spans[cubic.player]].set(cubic.center)
-    return problem.evaluate(z), run.count(gradients=1)
+    return problem.evaluate(z), run.spend(gradients=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,13 +36,13 @@ class CrnProx(Solver):
         oracle, run = counted_crn(
             self.monitor, unregularised, center, 2 * problem.cubics[-1].weight, run
         )
-        run = self.monitor.observe(run.count(gradients=1), problem.evaluate(oracle.z))
+        run = self.monitor.observe(run.spend(gradients=1), problem.evaluate(oracle.z))
         return None, run, judge(run)
 
 
 @dataclasses.dataclass(frozen=True)
 class LazyCrnProx(Stepper):
-    """Lazy CRN steps on h + (γ/3)‖· − z̄‖³ with λ = 3m(ρ + 2γ)‖s‖ (Doikov, Chayti and Jaggi, 2023)."""
+    """Lazy CRN steps on h + (γ/3)‖· − z̄‖³, with λ = 3m(ρ + 2γ)‖s‖."""
 
     rho: float
     m: int
@@ -59,7 +59,7 @@ class LazyCrnProx(Stepper):
         oracle, run = counted_crn(
             self.monitor, problem, state[0], regularization, run, self.m, state[1]
         )
-        run = self.monitor.observe(run.count(gradients=1), problem.evaluate(oracle.z))
+        run = self.monitor.observe(run.spend(gradients=1), problem.evaluate(oracle.z))
         return (run.point, oracle.kept), run
 
 
@@ -67,7 +67,7 @@ class LazyCrnProx(Stepper):
 class UserProx(Solver):
     """A user's `prox(z̄, γ) -> (z, u)`, trusted to be a (δ, γ)-proximal oracle."""
 
-    prox: Traced
+    prox: Callable[..., Any]
 
     def solve(
         self, problem: Problem, state: None, run: Run, judge: Judge
@@ -78,7 +78,7 @@ class UserProx(Solver):
         )
         # The certificate is valid only at a feasible point.
         point = problem.evaluate(problem.region.project_inside(z))
-        run = self.monitor.observe(run.count(gradients=1), point)
+        run = self.monitor.observe(run.spend(gradients=1), point)
         lam = cubic.weight * norm(point.z - cubic.center)
         valid = point.is_finite() & (lam > 0)
         verdict = Verdict(valid, cubic.center - (point.field + u) / lam, jnp.zeros_like(lam))

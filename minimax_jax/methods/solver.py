@@ -1,4 +1,4 @@
-"""The interface between the driver and the algorithms, and between an algorithm and its inner one."""
+"""The interface of an algorithm, towards the driver and towards loops around it."""
 
 import abc
 import dataclasses

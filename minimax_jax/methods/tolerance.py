@@ -15,7 +15,6 @@ from ..numerics import epsilon, finite_or_zero, largest, loop, norm, probe, rati
 from ..problem import Point, Problem
 from ..sets.region import Region
 
-
 _NOISE_MULTIPLE = 30
 
 
@@ -98,6 +97,10 @@ def measure(
         scale = factor * sizes * (certificate.reach + jnp.abs(z) + region.unit(z))
         terms = ratio(jnp.maximum(region.pool(certificate.terms), 0), region.pool(scale))
         excess = largest(jnp.maximum(terms, ratio(jnp.abs(certificate.residual), factor * sizes)))
+        if point.multipliers is not None:  # against the scale of the entries that it falls on
+            slackness = point.multipliers.slackness
+            shares = ratio(slackness, jnp.sum(slackness))
+            excess = jnp.maximum(excess, ratio(shares @ slackness, shares @ scale))
         allowed = jnp.stack([jnp.sum(scale) / z.size, factor * jnp.min(sizes)])
     else:
         excess = jnp.where(

@@ -42,7 +42,7 @@ class CrnStep(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    count: Array
+    number: Array
     z: Array
     duals: interior.Duals
     move: Array
@@ -143,7 +143,7 @@ def crn(
             kept = kept._replace(lam=jnp.where(slow & stale, 0, kept.lam))
         sound = jnp.isfinite(move + gap)
         return _Iterate(
-            jnp.where(sound, it.count + 1, _MOST_ITERATIONS),
+            jnp.where(sound, it.number + 1, _MOST_ITERATIONS),
             *select(sound, (z, duals), (it.z, it.duals)),
             move,
             sound & settled,
@@ -166,7 +166,7 @@ def crn(
     first = _Iterate(
         zero, z, duals, jnp.full_like(length, jnp.inf), jnp.array(False), kept, zero, zero
     )
-    last = loop(lambda it: active & ~it.done & (it.count < _MOST_ITERATIONS), newton, first)
+    last = loop(lambda it: active & ~it.done & (it.number < _MOST_ITERATIONS), newton, first)
     value, lam = model(last.z)
     products = last.hessian_products + (0 if linear.factorises else 2)
     return CrnStep(last.z, -value, lam, last.done, last.kept, last.factorizations, products)

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..linalg.system import System
 from ..numerics import Scalar, embed, join, loop, ratio, select, tiny
-from ..sets.constraints import Dual, Equalities
+from ..sets.constraints import Dual, Equalities, Rows
 from ..sets.region import Region
 
 Duals = tuple[Dual, ...]
@@ -52,7 +52,16 @@ def residual(region: Region, z: Array, duals: Duals, field: Array) -> Array:
     return field if region.free is None else jnp.where(region.free, field, 0)
 
 
-def _moved(duals: Duals, change: Duals, length: Array) -> Duals:
+def infeasibility(region: Region, z: Array, duals: Duals) -> Array | float:
+    """What the rows' violations cost at the multipliers `duals`, in the units of f."""
+    total: Array | float = 0.0
+    for barrier, dual in zip(region.barriers, duals, strict=True):
+        if isinstance(barrier, Rows) and not region.exact:
+            total += jnp.abs(barrier.multipliers(dual)) @ barrier.violation(z[barrier.span])
+    return total
+
+
+def moved(duals: Duals, change: Duals, length: Array) -> Duals:
     return jax.tree.map(lambda value, step: value + length * step, duals, change)
 
 
@@ -60,8 +69,8 @@ def advance(
     region: Region, z: Array, duals: Duals, direction: Direction, length: Array
 ) -> tuple[Array, Duals]:
     z = region.restore(z + length * direction.dz)
-    moved = zip(region.barriers, _moved(duals, direction.duals, length), strict=True)
-    return z, tuple(barrier.settle(z[barrier.span], dual) for barrier, dual in moved)
+    pairs = zip(region.barriers, moved(duals, direction.duals, length), strict=True)
+    return z, tuple(barrier.settle(z[barrier.span], dual) for barrier, dual in pairs)
 
 
 def newton_direction(
@@ -120,7 +129,7 @@ def newton_direction(
         )
         direction, spent = towards(targets)
         reached = complementarity(
-            _moved(duals, direction.duals, jnp.minimum(direction.to_boundary, 1)), z
+            moved(duals, direction.duals, jnp.minimum(direction.to_boundary, 1)), z
         )
         aim = jnp.maximum(current * jnp.clip(ratio(reached, current), 0.01, 1) ** 3, floor)
         if correctors > 1:

@@ -19,7 +19,7 @@ _DIVERGENCES: dict[str, Callable[[Array], Array]] = {
 
 
 def _half_square(w: PyTree) -> Array:
-    return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(w)) / 2
+    return jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(w))) / 2
 
 
 def _weighted_loss(

@@ -33,7 +33,7 @@ def lagrangian(
     equality: Function | None = None,
     x_set: PyTree = Reals(),
 ) -> SaddleProblem:
-    """Minimise `objective(x, *args)` subject to `inequality(x, *args) <= 0` and `equality(...) == 0`.
+    """Minimise `objective(x, *args)` where `inequality(x, *args) <= 0` and `equality(...) == 0`.
 
     The objective and the inequalities must be convex and the equalities affine. The solution's `y`
     is a dict of multipliers, with the key "inequality" or "equality" for each that was given.

@@ -1,6 +1,7 @@
 """Match a set, or a pytree of sets, to a variable."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -11,6 +12,7 @@ from .region import Block, Region
 
 def _pairs(sets: PyTree, layout: Layout, name: str) -> tuple[list[tuple[Set, Layout]], PyTree]:
     """Each set with the layout of the part of the variable that it covers."""
+    structure: Any
     members, structure = jax.tree.flatten(sets, is_leaf=lambda s: s is None or isinstance(s, Set))
     for member in members:
         if not isinstance(member, Set):

@@ -26,7 +26,7 @@ class Set(abc.ABC):
     _fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        def rebuild(_: None, values: tuple[Any, ...]) -> "Set":
+        def rebuild(_: None, values: list[Any]) -> "Set":
             # JAX rebuilds pytrees around placeholders, which the constructors would refuse.
             instance = object.__new__(cls)
             instance.__dict__.update(zip(cls._fields, values, strict=True))
@@ -58,9 +58,9 @@ class Set(abc.ABC):
 def _require(holds: Callable[..., Any], message: str, *parameters: PyTree) -> None:
     """Check concrete parameters. Traced ones are left to the solve, which gives a status."""
     leaves = jax.tree.leaves(parameters)
-    if len(leaves) == len(parameters) and not any(isinstance(p, jax.core.Tracer) for p in leaves):
-        if not np.all(holds(*map(np.asarray, leaves))):
-            raise ValueError(message)
+    concrete = [np.asarray(leaf) for leaf in leaves if not isinstance(leaf, jax.core.Tracer)]
+    if len(concrete) == len(parameters) and not np.all(holds(*concrete)):
+        raise ValueError(message)
 
 
 def _broadcast(value: Any, shape: tuple[int, ...], layout: Layout, name: str) -> Array:
@@ -239,8 +239,8 @@ class Polytope(Set):
             matrix = jnp.atleast_2d(jnp.asarray(getattr(self, f"A_{kind}"), layout.dtype))
             if matrix.ndim != 2 or matrix.shape[1] != layout.size:
                 raise ValueError(
-                    f"Polytope's A_{kind} must be a matrix with {layout.size} columns, one for each "
-                    f"entry of the variable, but it has shape {matrix.shape}"
+                    f"Polytope's A_{kind} must be a matrix with {layout.size} columns, one for "
+                    f"each entry of the variable, but it has shape {matrix.shape}"
                 )
             name = f"Polytope's b_{kind}"
             limits = _broadcast(getattr(self, f"b_{kind}"), matrix.shape[:1], layout, name)
@@ -329,7 +329,7 @@ class Intersection(Set):
 
 
 def is_bounded(sets: PyTree) -> bool:
-    """False if some set is known to be unbounded before the solve; traced bounds count as finite."""
+    """False if some set is known to be unbounded. Traced bounds count as finite."""
 
     def sides(member: Set) -> tuple[bool, bool]:
         if isinstance(member, Intersection):

@@ -102,6 +102,9 @@ class Space(Geometry):
     def pool(self, terms: Array) -> Array:
         return terms
 
+    def unit(self, z: Array) -> Array:
+        return jnp.full_like(z, epsilon(z) ** 0.3)
+
 
 @dataclasses.dataclass(frozen=True)
 class Interval(Space):
@@ -137,7 +140,7 @@ class Interval(Space):
 
     def unit(self, z: Array) -> Array:
         widths = self.upper - self.lower
-        return jnp.where(jnp.isfinite(widths), jnp.minimum(widths, 1), epsilon(z) ** 0.3)
+        return jnp.where(jnp.isfinite(widths), jnp.minimum(widths, 1), super().unit(z))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -128,7 +128,7 @@ class Region:
     def project_inside(self, v: Array) -> Array:
         """The projection, moved off any bound by a rounding error.
 
-        Points to certify come from here: at zero, `where(x > 0, x * log(x), 0)` has a wrong gradient.
+        Points to certify need this: at zero, `where(x > 0, x * log(x), 0)` has a wrong gradient.
         """
         return self.restore(self.project(v))
 
