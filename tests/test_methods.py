@@ -37,14 +37,27 @@ METHODS = {
 CASES = {"chain": cases.chain_game(10), "game": cases.game([[1, 2], [3, 1]])}
 
 
-@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def both_cases(x, y):
+    problems = [case.problem for case in CASES.values()]
+    return sum(p.f(u, v, *p.args) for p, u, v in zip(problems, x, y, strict=True))
+
+
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-def test_reaches_a_true_gap(method, case):
-    solution = case.problem.solve(method=method, tol=1e-3)
-    assert case.check(solution.x, solution.y) <= solution.gap <= 1e-3
-    assert (solution.stats.middle_steps >= solution.stats.outer_steps >= 1) == isinstance(
-        method, MinimaxAIPE
+def test_reaches_a_true_gap(method):
+    """The two games are solved side by side, as one problem, to halve the compilations."""
+    x0, y0, x_set, y_set = (
+        tuple(getattr(case.problem, name) for case in CASES.values())
+        for name in ("x0", "y0", "x_set", "y_set")
     )
+    solution = mj.minimax_solve(
+        both_cases, x0, y0, x_set=x_set, y_set=y_set, method=method, tol=1e-3
+    )
+    gaps = [
+        case.check(x, y) for case, x, y in zip(CASES.values(), solution.x, solution.y, strict=True)
+    ]
+    assert sum(gaps) <= solution.gap <= 1e-3
+    nested = solution.stats.middle_steps >= solution.stats.outer_steps >= 1
+    assert nested == isinstance(method, MinimaxAIPE)
 
 
 def test_the_reduction_follows_the_default_tolerance():

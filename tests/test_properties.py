@@ -11,11 +11,11 @@ NAMES = ["-".join(map(str, [*x, *y])) for x, y in SHAPES]
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("sides", SHAPES, ids=NAMES)
-def test_converged_means_correct(sides, dtype):
-    # Each shape gets a given tolerance in one dtype and the default in the other.
-    given = (SHAPES.index(sides) % 2 == 0) == (dtype is np.float64)
+def test_converged_means_correct(sides):
+    # Each shape is compiled once, so the shapes take turns at dtypes and kinds of tolerance.
+    turn = SHAPES.index(sides)
+    dtype, given = np.float32 if turn % 3 == 2 else np.float64, turn % 2 == 1
     for seed in range(1000, 1000 + COUNT):
         instance = draw(sides, seed, dtype)
         scale = sum(np.abs(player.linear).sum() + player.weight for player in instance.players)

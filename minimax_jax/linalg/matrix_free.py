@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import epsilon, finite_or_zero, join, loop, norm, probe, ratio, varying
+from ..numerics import epsilon, finite_or_zero, join, loop, norm, probe, ratio, tiny, varying
 from .system import LinearAlgebra, System
 
 _SWEEPS, _PROBES = 3, 3
@@ -120,7 +120,12 @@ class MatrixFree(LinearAlgebra):
                 direction = scale * probe(scale, index * _PROBES + sample)
                 return total + jnp.square(scale * operator(direction)) / _PROBES
 
-            squares = lax.fori_loop(0, _PROBES, add_sample, varying(jnp.square(known * scale**2)))
+            sizes = jnp.sqrt(lax.fori_loop(0, _PROBES, add_sample, varying(jnp.zeros_like(scale))))
+            # Among many rows some samples cancel by chance, so lift low ones towards the typical.
+            sizes /= scale**2
+            typical = jnp.exp(jnp.mean(jnp.log(sizes + tiny(sizes)), where=jnp.abs(known) <= sizes))
+            sizes = jnp.fmax(sizes, jnp.minimum(typical, 10 * sizes))
+            squares = jnp.square(jnp.hypot(sizes, known) * scale**2)
             return jnp.where(squares > 0, scale * lax.rsqrt(jnp.sqrt(squares)), scale)
 
         first = varying(lax.rsqrt(1 + jnp.abs(known)))

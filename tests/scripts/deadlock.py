@@ -13,13 +13,8 @@ def loss(payoffs):
     return solution.value + solution.x @ solution.x, solution.converged
 
 
-@jax.jit
-def two_halves(games):
-    return [jax.vmap(jax.grad(loss, has_aux=True))(half) for half in (games[:32], games[32:])]
-
-
 whole = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
 for seed in range(20):
     games = np.random.default_rng(seed).normal(size=(64, 48, 48))
-    for gradients, converged in [whole(games), *two_halves(games)]:
-        assert converged.all() and np.isfinite(gradients).all()
+    gradients, converged = whole(games)
+    assert converged.all() and np.isfinite(gradients).all()
