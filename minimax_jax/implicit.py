@@ -20,7 +20,7 @@ from .inputs import Inputs
 from .linalg.choice import choose
 from .linalg.matrix_free import MatrixFree
 from .linalg.system import System
-from .numerics import epsilon, join, loop, norm, ratio
+from .numerics import epsilon, join, loop, norm, ratio, varying
 from .problem import Point
 from .sets.constraints import Inequalities, Linearisation
 
@@ -125,7 +125,9 @@ def _stationary_point(hessian: str, inputs: Inputs, found: Found, face: Face) ->
 def _stationary_point_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     inputs, found, face = primals
     w, z = _stationary_point(hessian, inputs, found, face), found.point.z
-    frozen = lax.stop_gradient(inputs)
+    # Inside shard_map, custom_linear_solve takes all that `solve` closes over to be varying.
+    frozen = lax.stop_gradient(inputs._replace(sets=varying(inputs.sets)))
+    face = varying(face)
 
     def stationarity(inputs: Inputs, w: Array) -> Array:
         return jax.grad(_lagrangian, 1)(inputs, w, z, face)
@@ -140,7 +142,7 @@ def _stationary_point_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Ar
 
     with jax.default_matmul_precision("highest"):
         force = _perturb(lambda inputs: stationarity(inputs, w), inputs, tangents[0])
-        dw = lax.custom_linear_solve(product, -force, solve, symmetric=True)
+        dw = lax.custom_linear_solve(product, varying(-force), solve, symmetric=True)
         followed = _perturb(
             lambda inputs: pinned_values(inputs.region(), z, face), inputs, tangents[0]
         )
@@ -151,7 +153,7 @@ def _stationary_point_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Ar
 def _checked(converged: Array, change: Array) -> Array:
     """The identity, as a linear map that gives NaN for a failed solve in either mode."""
     return lax.custom_linear_solve(
-        lambda v: v, change, lambda _, v: _unless_failed(converged, v, v), symmetric=True
+        lambda v: v, varying(change), lambda _, v: _unless_failed(converged, v, v), symmetric=True
     )
 
 

@@ -18,6 +18,7 @@ from jax.extend.core import Jaxpr, Literal
 
 from .bindings import Bindings
 from .layout import PyTree
+from .numerics import varying
 
 
 class Program:
@@ -99,7 +100,7 @@ def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: 
     does, would certify the answer to the previous problem.
     """
     leaves, structure = jax.tree.flatten(args)
-    data = [leaf for leaf in leaves if _is_data(leaf)]
+    data = varying([leaf for leaf in leaves if _is_data(leaf)])
     kinds = tuple(jax.typeof(leaf) if _is_data(leaf) else leaf for leaf in leaves)
     shapes, variable_structure = jax.tree.flatten(variables)
     context = jax.sharding.get_abstract_mesh(), jax.dtypes.canonicalize_dtype(float)
