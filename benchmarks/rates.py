@@ -16,7 +16,7 @@ import minimax_jax as mj
 from benchmarks import cases
 from benchmarks.timing import header, row
 
-TOLERANCES = 10.0 ** -np.arange(0, 6.5, 0.5)
+TOLERANCES = 10.0 ** -np.arange(7.0)
 MOST_STEPS = 60_000
 
 

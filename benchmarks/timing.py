@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 
-_SECONDS, _MOST_ROUNDS = 4.0, 15
+_SECONDS, _MOST_ROUNDS = 2.0, 15
 
 
 class Timing(NamedTuple):
