@@ -7,6 +7,7 @@ Algorithm 6 and λ falls. When the Newton model fails, λ rises until it holds, 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..certificate import certify, relative_error
+from ..linalg.secant import MOST_UPDATES, Secants, Solve
 from ..numerics import Scalar, epsilon, loop, norm, probe, ratio, select, tiny, when
 from ..oracles import interior
 from ..oracles.acceptance import proximal_test
@@ -34,7 +36,8 @@ class State(NamedTuple):
     center: Array
     lam: Array
     reopening: Array  # the factor by which the next step may raise the complementarity
-    kept: Kept | None
+    kept: Kept | None = None
+    secants: Secants | None = None
 
 
 class _Trial(NamedTuple):
@@ -122,7 +125,7 @@ class AdaptiveNpe(Stepper):
         scale = norm(magnitude) / jnp.maximum(1, norm(z))
         lam = eps**0.5 * jnp.where(scale > 0, scale, 1)
         if not region.barriers:
-            return State(point, (), z, lam, jnp.ones_like(lam), None), run
+            return State(point, (), z, lam, jnp.ones_like(lam)), run
 
         # Leave the boundary only as far as the error warrants, so that warm starts stay warm.
         error = relative_error(problem.certificate(point), z, magnitude)
@@ -142,15 +145,20 @@ class AdaptiveNpe(Stepper):
         )
         lam += jnp.any(one_sided) * 0.1 * total / jnp.sum(1 + z * z)
         duals = interior.start(region, z, total, fraction)
-        return State(point, duals, z, lam, jnp.ones_like(lam), None), run.spend(gradients=1)
+        return State(point, duals, z, lam, jnp.ones_like(lam)), run.spend(gradients=1)
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         kept = nothing_kept(problem, state.center) if self.m > 1 else None
         reopening = jnp.full_like(state.lam, 1 / epsilon(state.lam))
-        return state._replace(center=state.point.z, reopening=reopening, kept=kept), run
+        state = state._replace(center=state.point.z, reopening=reopening, kept=kept)
+        return state._replace(secants=self._no_secants(problem, state.center)), run
+
+    def _no_secants(self, problem: Problem, z: Array) -> Secants | None:
+        lazy = self.m > 1 and problem.linear.evaluates
+        return Secants.none(min(self.m - 1, MOST_UPDATES), z) if lazy else None
 
     def suspend(self, state: State) -> State:
-        return state._replace(kept=None)
+        return state._replace(kept=None, secants=None)
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         region, linear = problem.region, problem.linear
@@ -165,6 +173,12 @@ class AdaptiveNpe(Stepper):
             factorised = run.running & (~stale | (kept.lam == 0))
             kept = when(factorised, lambda _: Kept(linear.factor(hessian, system)[0], lam), kept)
             factors, products = kept.factors, 0
+
+        solve: Solve = functools.partial(linear.solve, hessian, system, factors)
+        secants = state.secants
+        if secants is not None:
+            secants = select(stale, secants, self._no_secants(problem, z))
+            solve = secants.correct(solve, z.size + system.row_signs.size)
 
         def field(point: Point) -> Array:
             return problem.field(point) + lam * (point.z - center)
@@ -181,7 +195,7 @@ class AdaptiveNpe(Stepper):
         direction, solving = interior.newton_direction(
             region,
             system,
-            lambda rhs: linear.solve(hessian, system, factors, rhs),
+            solve,
             z,
             state.duals,
             field(state.point),
@@ -193,6 +207,10 @@ class AdaptiveNpe(Stepper):
             problem, state, direction, field, jnp.maximum(gap, floor), response, run
         )
         point = search.point
+        if secants is not None:
+            change = system.signs * (point.field - state.point.field)
+            defect = system.mask(change - linear.product(hessian, point.z - z))
+            secants = secants.update(point.z - z, defect, 8 * epsilon(z) * run.magnitude())
 
         slackness = 0.0 if point.multipliers is None else jnp.sum(point.multipliers.slackness)
         verdict = proximal_test(
@@ -218,6 +236,7 @@ class AdaptiveNpe(Stepper):
             ),
             jnp.where((search.longest < 0.1) | (search.cut < 0.6), 10, jnp.ones_like(lam)),
             kept,
+            secants,
         )
         if self.m > 1:  # blame the snapshot first
             run = run._replace(
