@@ -44,6 +44,12 @@ def finite_or_zero(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
+def joint_sums(arrays: tuple[Array, ...], axis: int) -> tuple[Array, ...]:
+    """Sum arrays of one shape along `axis` in a single pass, which stores none of them."""
+    zeros = varying(tuple(jnp.zeros((), array.dtype) for array in arrays))
+    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,))
+
+
 def join(parts: Sequence[Array], like: Array) -> Array:
     """Concatenate any number of vectors, none included."""
     parts = [part for part in parts if part.size]
@@ -103,14 +109,28 @@ def loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T
     return lax.while_loop(condition, lambda carry: varying(body(carry)), varying(start))
 
 
+@jax.custom_batching.custom_vmap
+def _in_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_member.def_vmap
+def _over_the_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _in_any_member(jnp.any(condition)), False
+
+
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, else `value`.
 
-    Under `vmap`, `lax.cond` always runs both branches. This loop of at most one pass runs
-    `update` only if some member of the batch needs it.
+    Under `vmap` a plain `lax.cond` runs both branches. This runs `update` only if some member of
+    the batch needs it. A loop of one pass would not do: XLA hoists the work out of it.
     """
-    done = jnp.array(False)
-    return loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, value))[1]
+    return lax.cond(
+        _in_any_member(condition),
+        lambda old: varying(select(condition, update(old), old)),
+        lambda old: old,
+        varying(value),
+    )
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -37,6 +37,7 @@ class Cubic(NamedTuple):
     player: int
     weight: Scalar
     center: Array
+    faint: bool  # expected to be small beside f, so that a bound on its Hessian will do
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +47,11 @@ class Problem:
     linear: LinearAlgebra
     cubics: tuple[Cubic, ...] = ()
 
-    def with_cubic(self, player: int, weight: Scalar, center: Array) -> "Problem":
-        return dataclasses.replace(self, cubics=(*self.cubics, Cubic(player, weight, center)))
+    def with_cubic(
+        self, player: int, weight: Scalar, center: Array, faint: bool = False
+    ) -> "Problem":
+        cubic = Cubic(player, weight, center, faint)
+        return dataclasses.replace(self, cubics=(*self.cubics, cubic))
 
     def freeze(self, player: int, z: Array) -> "Problem":
         """The other player's best-response problem, with this one held at its part of z."""
@@ -81,9 +85,12 @@ class Problem:
     def cubic_terms(self, z: Array) -> Iterator[tuple[slice, Linearisation]]:
         """The Hessians weight · (‖s‖ I + s sᵀ/‖s‖), with the second part as a row."""
         for cubic, span, offset, length in self._offsets(z):
-            row = jnp.sqrt(ratio(cubic.weight, length)) * offset
             diagonal = jnp.full_like(offset, cubic.weight * length)
-            yield span, Linearisation(diagonal, row[None], jnp.ones(1, z.dtype))
+            if cubic.faint:
+                yield span, Linearisation(2 * diagonal)
+            else:
+                row = jnp.sqrt(ratio(cubic.weight, length)) * offset
+                yield span, Linearisation(diagonal, row[None], jnp.ones(1, z.dtype))
 
     def cubic_product(self, z: Array, v: Array) -> Array:
         """The Jacobian of the cubic terms' field at z, times v."""

@@ -5,14 +5,17 @@ caller may always run two solves side by side. So on the CPU a batch of large ma
 one by one, and small ones never reach LAPACK at all.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics import batch_last, varying
+
+T = TypeVar("T")
 
 SMALL = 32  # rows
 
@@ -22,15 +25,19 @@ def _one_at_a_time_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(lambda *args: lax.platform_dependent(*args, cpu=sequential, default=function))
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _by_platform(own: Callable[..., T], library: Callable[..., T], rows: int, *args: Array) -> T:
+    on_cpu = own if rows <= SMALL else jax.custom_batching.sequential_vmap(library)
+    return lax.platform_dependent(*args, cpu=on_cpu, default=library)
+
+
 # Factors are stored transposed, in LAPACK's own memory order, so that solves need no copy.
-@_one_at_a_time_on_cpu
-def _lapack_lu(matrix: Array) -> tuple[Array, Array]:
+def _library_lu(matrix: Array) -> tuple[Array, Array]:
     lu, _, permutation = lax.linalg.lu(matrix.T)
     return lu.T, permutation
 
 
-@_one_at_a_time_on_cpu
-def _lapack_lu_solve(lu: Array, permutation: Array, rhs: Array) -> Array:
+def _library_lu_solve(lu: Array, permutation: Array, rhs: Array) -> Array:
     solve = lax.linalg.triangular_solve
     half = solve(lu.T, rhs[permutation, None], left_side=True, lower=True, unit_diagonal=True)
     return solve(lu.T, half, left_side=True, lower=False)[:, 0]
@@ -66,34 +73,40 @@ def _entry(vectors: Array, index: Array, axis: int) -> Array:
     return jnp.take_along_axis(vectors, index, axis, mode="promise_in_bounds")
 
 
+def _eliminate(vectors: Array, pivots: Array, count: Array, column: Array) -> Array:
+    """Apply the first `count` eliminations to a column."""
+
+    def apply(k: Array, v: Array) -> Array:
+        return v - _entry(v, pivots[k], 0) * vectors[k]
+
+    return lax.fori_loop(jnp.int32(0), count, apply, varying(column))
+
+
 @batch_last
 def _jordan(columns: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination with partial pivoting, in product form.
 
-    Column k is replaced by the k-th elimination vector, whose pivot is in row `pivots[k]`.
+    Column k is replaced by the k-th elimination vector, whose pivot is in row `pivots[k]`. Each
+    column is written once, which keeps a large batch in the cache.
     """
-    size = columns.shape[0]
     index = lax.broadcasted_iota(jnp.int32, columns.shape[1:], 0)
 
-    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns, pivots, used = carry
-        column = columns[k]
+    def replace(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        vectors, pivots, used = carry
+        column = _eliminate(vectors, pivots, k, vectors[k])
         pivot = lax.argmax(jnp.where(used, -1, jnp.abs(column)), 0, jnp.int32)
-        vector = jnp.where(index == pivot[None], column - 1, column) / _entry(column, pivot, 0)
-        later = jnp.where(index[:, None] > k, _entry(columns, pivot, 1), 0)
-        columns = jnp.where(index[:, None] == k, vector[None], columns - later * vector[None])
-        return columns, jnp.where(index == k, pivot[None], pivots), used | (index == pivot[None])
+        chosen = index == pivot[None]
+        vector = jnp.where(chosen, column - 1, column) / _entry(column, pivot, 0)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return put(vectors, vector), put(pivots, pivot), used | chosen
 
     start = varying((columns, jnp.zeros_like(index), jnp.zeros(index.shape, bool)))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)[:2]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(columns)), replace, start)[:2]
 
 
 @batch_last
 def _jordan_solve(vectors: Array, pivots: Array, rhs: Array) -> Array:
-    def apply(k: Array, v: Array) -> Array:
-        return v - _entry(v, pivots[k], 0) * vectors[k]
-
-    solved = lax.fori_loop(jnp.int32(0), jnp.int32(rhs.shape[0]), apply, varying(rhs))
+    solved = _eliminate(vectors, pivots, jnp.int32(len(rhs)), rhs)
     return jnp.take_along_axis(solved, pivots, 0, mode="promise_in_bounds")
 
 
@@ -101,13 +114,13 @@ def lu(matrix: Array) -> tuple[Array, Array]:
     """Pivoted factors of a symmetric matrix."""
     if not matrix.size:
         return matrix, jnp.zeros(0, jnp.int32)
-    return _jordan(matrix) if len(matrix) <= SMALL else _lapack_lu(matrix)
+    return _by_platform(_jordan, _library_lu, len(matrix), matrix)
 
 
 def lu_solve(factors: tuple[Array, Array], rhs: Array) -> Array:
     if not rhs.size:
         return rhs
-    return (_jordan_solve if rhs.size <= SMALL else _lapack_lu_solve)(*factors, rhs)
+    return _by_platform(_jordan_solve, _library_lu_solve, rhs.size, *factors, rhs)
 
 
 def gram(matrix: Array) -> Array:

@@ -5,13 +5,14 @@ around a saddle-point solver (Algorithm 5). A-NPE and A-LEN are this once.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import Scalar, epsilon, norm, select, tiny, zeros_from
+from ..numerics import Scalar, epsilon, norm, select, tiny, when, zeros_from
 from ..oracles.acceptance import SIGMA_SQUARED, Verdict, proximal_test
 from ..oracles.extragradient import extragradient
 from ..problem import Point, Problem
@@ -61,7 +62,7 @@ class Accelerated(Solver):
         z = run.point.z
         scale = norm(run.magnitude()) / jnp.maximum(1, norm(z)) ** 2
         # A solver that may cycle needs subproblems that are well regularised from the start.
-        return (epsilon(z) ** 0.6 if self.convergent else 1) * jnp.where(scale > 0, scale, 1)
+        return (epsilon(z) ** 0.8 if self.convergent else 1) * jnp.where(scale > 0, scale, 1)
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         gamma = jnp.asarray(self._gamma(problem, run), run.point.z.dtype)
@@ -83,13 +84,19 @@ class Accelerated(Solver):
     ) -> tuple[Any, Run, Rulings]:
         span = problem.objective.spans[self.player]
         budgeted = self.gamma is None or not self.convergent
+        faint = self.gamma is None and self.convergent
 
         def oracle(center: Array, carry: tuple[State, Run, Rulings]) -> tuple[aipe.Prox, Any]:
             (inner, gamma, budget), run, _ = carry
-            subproblem, first_step = problem.with_cubic(self.player, gamma, center), run.steps
+            subproblem = problem.with_cubic(self.player, gamma, center, faint)
+            first_step = run.steps
 
             def judge_too(run: Run) -> Rulings:
-                verdict = self._test(problem, center, gamma, run)
+                test = functools.partial(self._test, problem, center, gamma, run)
+                if faint:  # it is no obstacle while the user's own error falls, so spare the test
+                    verdict = when(run.idle > 1, lambda _: test(), zeros_from(test))
+                else:
+                    verdict = test()
                 overrun = budgeted and run.steps - first_step >= budget
                 return *judge(run), Ruling(verdict.accepted | overrun, verdict)
 
@@ -113,7 +120,7 @@ class Accelerated(Solver):
             )
             spent = run.steps - first_step
             overran = spent >= budget
-            if self.gamma is None and self.convergent:
+            if faint:
                 gamma *= jnp.where(overran, 100, jnp.where(2 * spent <= budget, 0.01, 1))
                 gamma, budget = jnp.maximum(gamma, tiny(z)), jnp.where(overran, 2 * budget, budget)
             return prox, (State(inner, gamma, budget), run, rulings[:-1])

@@ -130,7 +130,9 @@ class Monitor:
         def measured(sensitivity: Array) -> tolerance.Measure:
             return tolerance.measure(region, point, certificate, sensitivity, self.tol, growth)
 
-        due = (raw_error <= marks.probed_error / 30) | (size > 10 * marks.probed_size)
+        # With a given `tol` the sensitivity only sets the level of rounding, so it may be older.
+        fall = 30 if self.tol is None else 3000
+        due = (raw_error <= marks.probed_error / fall) | (size > 10 * marks.probed_size)
         settled = run.idle >= pace.settle
         if self.tol is None:
             due |= (measured(run.sensitivity).excess <= 1) | (

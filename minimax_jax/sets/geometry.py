@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import batch_last, epsilon, loop, norm, ratio, tiny
+from ..numerics import batch_last, epsilon, joint_sums, loop, norm, ratio, tiny
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
 _SHORT_ROW = 24
@@ -16,8 +16,8 @@ _SHORT_ROW = 24
 @batch_last
 def _level_of_short_rows(rows: Array, totals: Array) -> Array:
     above = rows[:, None] >= rows[:, :, None]
-    sums = jnp.where(above, rows[:, None], 0).sum(2)
-    return ((sums - totals) / above.sum(2, dtype=rows.dtype)).max(1, keepdims=True)
+    sums, counts = joint_sums((jnp.where(above, rows[:, None], 0), above.astype(rows.dtype)), 2)
+    return ((sums - totals) / counts).max(1, keepdims=True)
 
 
 @jax.jit
