@@ -9,7 +9,7 @@ import minimax_jax as mj
 
 GROUPS = {
     "Solving": [mj.minimax_solve, mj.minimize, mj.duality_gap, mj.crn_step],
-    "Results": [mj.Solution, mj.Status, mj.solution.Stats, mj.solution.History],
+    "Results": [mj.Solution, mj.Status, mj.Stats, mj.History],
     "Sets": [
         mj.Reals,
         mj.NonNegative,
@@ -67,7 +67,7 @@ def reference():
                     for name, m in members
                     if isinstance(m, property) or inspect.isfunction(m)
                 ]
-                parts.append("\n".join(f"- `{name}`: {inspect.getdoc(m)}" for name, m in own))
+                parts += ["\n".join(f"- `{n}`: {inspect.getdoc(m)}" for n, m in own)] * bool(own)
     return "\n\n".join(parts) + "\n"
 
 

@@ -1,10 +1,11 @@
 """Saddle points of convex-concave functions in JAX, with a certificate."""
 
 from . import plot, problems
-from .methods.catalogue import AIPE, ALEN, ANPE, LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
+from .methods.catalogue import LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
+from .methods.minimizers import AIPE, ALEN, ANPE
 from .queries import crn_step, duality_gap
 from .sets.catalogue import Ball, Box, Constraint, L1Ball, NonNegative, Polytope, Reals, Simplex
-from .solution import Solution, Status
+from .solution import History, Solution, Stats, Status
 from .solve import minimax_solve, minimize
 
 __version__ = "0.1.0"
@@ -20,6 +21,7 @@ __all__ = [
     "Constraint",
     "Extragradient",
     "FirstOrder",
+    "History",
     "L1Ball",
     "MinimaxAIPE",
     "NonNegative",
@@ -27,6 +29,7 @@ __all__ = [
     "Reals",
     "Simplex",
     "Solution",
+    "Stats",
     "Status",
     "crn_step",
     "duality_gap",

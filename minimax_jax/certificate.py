@@ -40,7 +40,7 @@ class Certificate(NamedTuple):
         return jnp.maximum(jnp.sum(self.terms), 0)
 
     def error(self) -> Array:
-        return jnp.maximum(self.gap(), norm(self.residual))
+        return self.gap() + norm(self.residual)
 
 
 def certify(region: Region, z: Array, field: Array, multipliers: Multipliers | None) -> Certificate:

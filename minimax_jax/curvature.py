@@ -6,6 +6,7 @@ The gap bound is void for such an f. The check is local, and looks only along th
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,30 +36,32 @@ def _tangent_projection(
 ) -> Callable[[Array], Array]:
     """The projection on the directions v for which `scale * v` keeps the player's equalities."""
     region, span = problem.region, problem.objective.spans[player]
-    equalities = [
-        RowBlock(
-            _shifted(rows.span, span.start),
-            1.0,
-            rows.rows(z[rows.span]),
-            jnp.zeros(rows.count, z.dtype),
-        )
-        for rows in region.rows
-        if isinstance(rows, Equalities) and region.player(rows.span) == player
-    ]
-    if equalities and not region.exact:
-        matrix = jnp.concatenate([embed(e.matrix(scale), e.span, scale.size) for e in equalities])
-        matrix *= scale[None]
-        matrix = ratio(matrix, jnp.linalg.norm(matrix, axis=1, keepdims=True))
-        inverse = kernels.pseudoinverse(matrix)
-        return lambda v: v - inverse @ (matrix @ v)
+    sums: list[RowBlock] = []  # of simplices: rows of ones that do not overlap
+    matrices = []
+    for rows in region.rows:
+        if isinstance(rows, Equalities) and region.player(rows.span) == player:
+            own, zeros = _shifted(rows.span, span.start), jnp.zeros(rows.count, z.dtype)
+            block = RowBlock(own, 1.0, rows.rows(z[rows.span]), zeros)
+            if rows.matrix is None and all(other.span.stop <= own.start for other in sums):
+                sums.append(block)
+            else:
+                matrices.append(embed(block.matrix(scale), own, scale.size))
 
-    def project(v: Array) -> Array:  # simplices: rows of ones that do not overlap
-        for rows in equalities:
-            means = ratio(rows.apply(scale * v), rows.apply(scale**2))
-            v -= scale * embed(rows.transpose(means, v), rows.span, v.size)
+    def keep_sums(v: Array) -> Array:
+        for block in sums:
+            means = ratio(block.apply(scale * v), block.apply(scale**2))
+            v -= scale * embed(block.transpose(means, v), block.span, v.size)
         return v
 
-    return project
+    if not matrices:
+        return keep_sums
+    matrix = jnp.concatenate(matrices) * scale[None]
+    matrix = jax.vmap(keep_sums)(ratio(matrix, jnp.linalg.norm(matrix, axis=1, keepdims=True)))
+    # A row that the sums imply leaves only rounding, which must not count as a constraint.
+    implied = jnp.linalg.norm(matrix, axis=1, keepdims=True) < 100 * epsilon(z)
+    matrix = jnp.where(implied, 0, matrix)
+    inverse = kernels.pseudoinverse(matrix)
+    return lambda v: keep_sums(v - inverse @ (matrix @ v))
 
 
 def _search(
@@ -99,13 +102,14 @@ def _constraint_curvature(
     problem: Problem, point: Point, player: int
 ) -> Callable[[Array], Array] | None:
     """The Hessian of the player's `Constraint`s, weighted by their multipliers."""
-    terms, start, shift = [], 0, problem.objective.spans[player].start
-    for rows in problem.region.rows:
-        own = problem.region.player(rows.span) == player
-        if own and isinstance(rows, Inequalities) and rows.curved and point.multipliers is not None:
-            nu = point.multipliers.values[start : start + rows.count]
-            terms.append((_shifted(rows.span, shift), rows.curvature(point.z[rows.span], nu)))
-        start += rows.count
+    if point.multipliers is None:
+        return None
+    region, shift = problem.region, problem.objective.spans[player].start
+    terms = [
+        (_shifted(rows.span, shift), rows.curvature(point.z[rows.span], nu))
+        for rows, nu in zip(region.rows, region.per_rows(point.multipliers.values), strict=True)
+        if region.player(rows.span) == player and isinstance(rows, Inequalities) and rows.curved
+    ]
 
     def product(v: Array) -> Array:
         return finite_or_zero(sum(embed(apply(v[span]), span, v.size) for span, apply in terms))

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .numerics import embed, epsilon, finite_or_zero, join, largest, probe, varying
+from .numerics import embed, epsilon, finite_or_zero, join, largest, loop, probe, varying
 from .objective import Objective
 from .problem import Point
-from .sets.constraints import AbsoluteSum, Equalities
+from .sets.constraints import AbsoluteSum, Equalities, Inequalities, Rows
 from .sets.geometry import EuclideanBall
 from .sets.region import Region
 
@@ -42,7 +42,8 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
     sizes = jnp.maximum(jnp.abs(z), jnp.minimum(1, jnp.minimum(z - lower, upper - z)))
     magnitude = jnp.abs(point.field) + response(sizes * probe(z))
     force, kink_distance = point.field, jnp.full_like(z, jnp.inf)
-    actives, multipliers, forces, lengths, start = [], [], [], [], 0
+    actives, multipliers, forces, lengths = [], [], [], []
+    found = iter([] if point.multipliers is None else region.per_rows(point.multipliers.values))
     for block in region.blocks:
         span = block.span
         # The block's typical force and length. Near zero, its width stands in for the length.
@@ -51,12 +52,9 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
             z.dtype
         )
         for rows in block.rows:
-            part = z[rows.span]
-            if block.exact or point.multipliers is None:
+            part, nu = z[rows.span], next(found, None)
+            if block.exact or nu is None:
                 nu = block.hull.multipliers(part, point.field[span])
-            else:
-                nu = point.multipliers.values[start : start + rows.count]
-            start += rows.count
             slopes = rows.slopes(part)
             active = nu * slopes**2 * length > typical * jnp.maximum(-rows.values(part), 0)
             active |= isinstance(rows, Equalities)
@@ -74,14 +72,47 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
 
     bound_distance = jnp.where(force > 0, z - lower, upper - z)
     distance = jnp.minimum(bound_distance, kink_distance)
-    near = jnp.abs(force) * join(lengths, z) >= join(forces, z) * distance
+    evidence = jnp.abs(force) * join(lengths, z) / (join(forces, z) * distance)
+    near = ~(evidence < 1) & jnp.isfinite(distance)
     # An entry that a barrier within f, such as an entropy, keeps just off its bound is not pinned:
     # going the rest of the way would change the field by more than the force that is left.
     pinned = near & (jnp.abs(force) >= response(jnp.where(near, distance * probe(z) / 2, 0)))
     if region.free is not None:
         pinned |= ~region.free
+    if all(objective.structure().zero) and not any(map(_bends, region.rows)):
+        pinned = _balanced(objective.signs, region, pinned, actives, evidence)
     kinked = pinned & (kink_distance < bound_distance)
     return Face(pinned, kinked, force, join(actives, z).astype(bool), join(multipliers, z))
+
+
+def _bends(rows: Rows) -> bool:
+    return isinstance(rows, Inequalities) and rows.matrix is None
+
+
+def _balanced(
+    signs: Array, region: Region, pinned: Array, actives: list[Array], evidence: Array
+) -> Array:
+    """Reverse the closest calls until both players can move in equally many directions.
+
+    The unique solution of a bilinear problem is on such a face. On any other, the optimality
+    condition is singular.
+    """
+    rows = zip(region.rows, actives, strict=True)
+    held = sum((-1) ** region.player(r.span) * jnp.sum(active) for r, active in rows)
+    certainty = jnp.maximum(evidence, 1 / evidence)
+    doubtful = certainty < epsilon(evidence) ** -0.4
+    if region.free is not None:
+        doubtful &= region.free
+
+    def candidates(pinned: Array) -> Array:
+        surplus = jnp.sum(jnp.where(pinned, 0, signs)) - held
+        return doubtful & (jnp.where(pinned, -signs, signs) * surplus > 0)
+
+    def reverse_one(pinned: Array) -> Array:
+        closest = jnp.argmin(jnp.where(candidates(pinned), certainty, jnp.inf))
+        return pinned ^ (jnp.arange(pinned.size) == closest)
+
+    return loop(lambda pinned: jnp.any(candidates(pinned)), reverse_one, pinned)
 
 
 def pinned_values(region: Region, z: Array, face: Face) -> Array:

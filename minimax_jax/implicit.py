@@ -50,10 +50,10 @@ def _lagrangian(inputs: Inputs, w: Array, at: Array, face: Face) -> Array:
 
 def _tangent_system(inputs: Inputs, z: Array, face: Face) -> System:
     """∇²L without f's Hessian. An inactive row is replaced by the equation dν = 0."""
-    region, terms, start = inputs.region(), [], 0
-    for rows in region.rows:
-        active, nu = (v[start : start + rows.count] for v in (face.active, face.multipliers))
-        part, start = z[rows.span], start + rows.count
+    region, terms = inputs.region(), []
+    actives, multipliers = region.per_rows(face.active), region.per_rows(face.multipliers)
+    for rows, active, nu in zip(region.rows, actives, multipliers, strict=True):
+        part = z[rows.span]
         term = rows.second_order(part, nu) if isinstance(rows, Inequalities) else Linearisation()
         jacobian = jax.linearize(rows.tangent_values(part), part)[1]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .solution import Solution, Stats
+from .solution import COUNTS, Solution
 
 __all__ = ["convergence"]
 
@@ -23,8 +23,8 @@ def convergence(
     Returns:
         The axes.
     """
-    if by not in Stats._fields:
-        raise ValueError(f"by must be one of {Stats._fields}, not {by!r}")
+    if by not in COUNTS:
+        raise ValueError(f"by must be one of {COUNTS}, not {by!r}")
     labelled = {"": solutions} if isinstance(solutions, Solution) else solutions
     histories = {}
     for label, solution in labelled.items():

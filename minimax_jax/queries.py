@@ -10,6 +10,7 @@ from jax import Array, lax
 from .inputs import Inputs, check_scalar, prepare
 from .layout import Layout, PyTree, with_arrays
 from .linalg.choice import choose
+from .meshes import on_any_mesh
 from .oracles.crn import crn
 from .problem import Problem
 from .sets.catalogue import Reals
@@ -31,6 +32,7 @@ def _crn_step(inputs: Inputs, center: PyTree, snapshot: PyTree, regularization: 
         )
 
 
+@on_any_mesh
 def crn_step(
     f: Callable[..., Array],
     x: PyTree,
@@ -98,6 +100,7 @@ def _duality_gap(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> tuple
     return jnp.where(known[0] & known[1], lower - rounding, -jnp.inf), upper
 
 
+@on_any_mesh
 def duality_gap(
     f: Callable[..., Array],
     x: PyTree,

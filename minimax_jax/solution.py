@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,9 +32,9 @@ _MESSAGES = {
         "the function is differentiable at the solution."
     ),
     Status.NONFINITE: (
-        "The function or its gradient is not finite at or near the start. Check the data, the "
-        "start, tol and the sets' parameters for NaN and infinity, and start inside the function's "
-        "domain."
+        "The function or its gradient is not finite at or near the start, or after a step of fixed "
+        "size. Check the data, the start, tol and the sets' parameters for NaN and infinity, start "
+        "inside the function's domain, and shorten any fixed step."
     ),
     Status.UNBOUNDED: (
         "The iterates grew without the residual falling, so there seems to be no solution. Bound "
@@ -57,7 +57,9 @@ _PRECISION_ADVICE = (
 )
 
 
-class Stats(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stats:
     """Counts of the work that a solve did.
 
     Attributes:
@@ -79,7 +81,12 @@ class Stats(NamedTuple):
     middle_steps: Array
 
 
-class History(NamedTuple):
+COUNTS = tuple(field.name for field in dataclasses.fields(Stats))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class History:
     """Evenly spaced records of a solve, from the start to the returned point.
 
     Attributes:
@@ -108,8 +115,9 @@ class Solution:
         value: The function's value there.
         gap: An upper bound on the duality gap of (x, y); `inf` if none is known, as on an
             unbounded set.
-        residual: The larger of the bounded parts' gap and the unbounded parts' ‖F + u‖, for a
-            normal vector u. On bounded sets it equals `gap`.
+        residual: What `tol` bounds: the most that the players could gain within the bounded
+            directions and distance 1 in the others. On bounded sets it equals `gap`, and
+            without constraints it is the gradient's norm.
         status: A `Status`, as an integer array.
         stats: The `Stats` of the solve.
         history: The `History` of the solve, or None if none was asked for.

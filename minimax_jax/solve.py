@@ -16,10 +16,14 @@ from .implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
 from .layout import PyTree
 from .linalg.choice import choose
-from .methods.catalogue import AIPE, ANPE, MinimaxAIPE, Minimizer, SaddleMethod, as_saddle_method
+from .meshes import on_any_mesh
+from .methods.catalogue import MinimaxAIPE, as_saddle_method
 from .methods.driver import drive
-from .methods.monitor import NEWTON_PACE, Monitor
+from .methods.minimizers import AIPE, ANPE
+from .methods.monitor import Monitor
 from .methods.progress import Bar
+from .methods.recipe import Minimizer, SaddleMethod
+from .methods.trend import NEWTON_PACE
 from .numerics import varying
 from .problem import Point, Problem
 from .sets.catalogue import Reals, is_bounded
@@ -128,10 +132,11 @@ def _warn_if_failed(solution: Solution) -> Solution:
         not isinstance(solution.status, jax.core.Tracer)
         and int(solution.status) != Status.CONVERGED
     ):
-        warnings.warn(solution.message, RuntimeWarning, stacklevel=3)
+        warnings.warn(solution.message, RuntimeWarning, stacklevel=4)
     return solution
 
 
+@on_any_mesh
 def minimax_solve(
     f: Callable[..., Array],
     x0: PyTree,
@@ -162,8 +167,8 @@ def minimax_solve(
         method: The algorithm. The default needs no tuning.
         tol: An absolute bound on the gap, or on the residual where a set is unbounded. None means
             a relative accuracy of about 1e-11 in float64 and 1e-5 in float32.
-        max_steps: The most innermost steps. None means 2,000 for the self-tuning Newton methods and
-            1,000,000 for the others.
+        max_steps: The most innermost steps. None means 2,000 for the self-tuning Newton methods,
+            100,000 if `MinimaxAIPE` gives them a `gamma` or a `minimizer`, and otherwise 1,000,000.
         hessian: "dense" stores and factorises the Hessian, "matrix-free" uses only products with
             it, and "auto" chooses by size and structure.
         history: How many records to keep in `Solution.history`.
@@ -188,6 +193,7 @@ def minimax_solve(
     return _warn_if_failed(_run(inputs, starts, method, tol, max_steps, hessian, history, progress))
 
 
+@on_any_mesh
 def minimize(
     h: Callable[..., Array],
     x0: PyTree,

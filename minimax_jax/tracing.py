@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
-from .bindings import Bindings
+from .closures import Bindings
 from .layout import PyTree
 from .numerics import varying
 

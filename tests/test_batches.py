@@ -24,7 +24,7 @@ def test_a_failed_member_neither_poisons_nor_holds_up_the_rest():
     close(batch.x[::2], [1, 2])
     assert batch.status.tolist() == [Status.CONVERGED, Status.NONFINITE, Status.CONVERGED]
     assert batch.stats.steps[1] == 0
-    assert [count[2] for count in batch.stats] == list(alone.stats)
+    assert jax.tree.map(lambda count: count[2], batch.stats) == alone.stats
     assert "NONFINITE" in batch.message and "2 converged" in repr(batch)
 
 

@@ -176,6 +176,15 @@ def test_float32(float32):
         close(single, jax.jit(jax.grad(first_probability))(payoffs), 1e-4)
 
 
+def test_nearly_degenerate_games_have_a_derivative(float32):
+    """Within the tolerance, about one of these games in ten has two plausible supports."""
+    games = jnp.asarray(cases.gaussian(40, 48, 48))
+    gradients = jax.vmap(jax.grad(lambda a: jnp.sum(problems.matrix_game(a).solve().x ** 2)))(games)
+    assert np.isfinite(gradients).all()
+    # Scaling a game changes no strategy.
+    close(jnp.sum(gradients * games, (1, 2)) / jnp.abs(gradients).sum((1, 2)), 0, 1e-4)
+
+
 def test_payoffs_are_recovered_from_equilibria():
     truth, bonuses = cases.gaussian(3, 3), cases.gaussian(12, 3, 3, seed=1)
 

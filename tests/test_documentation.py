@@ -28,14 +28,23 @@ def test_page(page):
     finish(start_python("-W", "error::RuntimeWarning", "-c", examples(page)))
 
 
-def test_readme_runs_from_an_installed_wheel(tmp_path):
+def wheel(folder):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", folder, ROOT]
+    subprocess.run(build, check=True)
+    return next(folder.glob("*.whl"))
+
+
+def git_url(_):
+    if not (ROOT / ".git").exists():
+        pytest.skip("not a git checkout")
+    return f"git+{ROOT.resolve().as_uri()}"
+
+
+@pytest.mark.parametrize("source", [wheel, git_url])
+def test_readme_runs_when_installed(source, tmp_path):
     """In a fresh process, so in JAX's default float32, and outside the checkout."""
-    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", tmp_path / "site"]
-    subprocess.run(
-        [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT],
-        check=True,
-    )
-    subprocess.run([*install, *tmp_path.glob("*.whl")], check=True)
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation"]
+    subprocess.run([*install, "--target", tmp_path / "site", source(tmp_path)], check=True)
     assert (tmp_path / "site" / "minimax_jax" / "py.typed").exists()
     code = examples(ROOT / "README.md")
     output = finish(start_python("-c", code, cwd=tmp_path, path=tmp_path / "site"))

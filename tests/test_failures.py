@@ -66,6 +66,15 @@ def test_unreachable_tolerance_in_float32(float32):
     assert "x64" in solution.message
 
 
+def test_a_kink_at_the_solution_stalls_with_a_given_gamma():
+    def f(x, y):
+        return jnp.abs(x - 0.3) + x / 10 - y**2
+
+    method = mj.MinimaxAIPE(gamma=1)
+    solution = failing(Status.STALLED, minimax_solve, f, 1.0, 1.0, method=method, tol=1e-8)
+    assert solution.stats.steps <= 10_000
+
+
 def test_empty_sets():
     c = np.zeros(2)
     for x_set in (
@@ -119,6 +128,7 @@ MISTAKES = [
     (lambda: call(method=mj.Extragradient(), x_set=mj.Ball() & mj.Simplex()), "needs a projection"),
     (lambda: mj.minimize(jnp.sum, 0.0, method=mj.NPE()), "method must be"),
     (lambda: mj.crn_step(q, 0.0, 0.0, (1.0,), regularization=0), "regularization must be positive"),
+    (lambda: mj.problems.auc_maximization(np.eye(2), [1, 2]), "labels must hold both classes"),
     (lambda: mj.Box(1, 0), "lower must be at most"),
     (lambda: mj.Ball(-1), "radius must be"),
     (lambda: mj.Simplex(-1), "total must be"),

@@ -1,5 +1,6 @@
 """Input as people write it."""
 
+import collections
 import types
 
 import chex
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from helpers import SIMPLICES, close, distance_to, q
 from jax.scipy.special import entr, xlogy
 
@@ -247,6 +249,46 @@ def test_changed_attributes_and_aliases_are_not_served_from_the_cache():
     close(solve(), 5)
     table["chosen"] = table["two"]
     close(solve(), 6)
+
+
+def test_other_changing_objects_are_not_served_from_the_cache():
+    window, sparse = collections.deque([1.0], 1), scipy.sparse.csr_array([[1.0]])
+    table = {"dates": np.array(["2025-01-01"], "datetime64[D]"), "shift": 1.0}
+    shifted = jax.custom_jvp(lambda x: x - table["shift"])
+    shifted.defjvp(lambda x, dx: (shifted(*x), *dx))
+
+    def solve(h=lambda x: (shifted(x) - window[0] - sparse.toarray()[0, 0]) ** 2):
+        return mj.minimize(h, 0.0).x
+
+    close(solve(), 3)
+    window.append(2.0)
+    close(solve(), 4)
+    sparse.data *= 2
+    close(solve(), 5)
+    table["shift"] = 2.0
+    close(solve(), 6)
+
+
+def test_a_simplex_on_a_column_warns():
+    with pytest.warns(UserWarning, match="last axis"):
+        close(mj.minimize(lambda x: jnp.sum(x**2), np.zeros((3, 1)), x_set=mj.Simplex()).x, 1)
+
+
+@pytest.mark.parametrize(("dtype", "far"), [(np.float64, 1e11), (np.float32, 1e5)])
+def test_a_narrow_valley_does_not_fake_success(dtype, far):
+    """At each start the gradient is below the default tolerance, but the minimum is at (1, 1)."""
+
+    def h(x, stiffness):
+        return stiffness * (x[0] - x[1]) ** 2 + jnp.logaddexp(x[0] - 1, 1 - x[0])
+
+    solve = jax.jit(lambda start, stiffness: mj.minimize(h, start, (stiffness,)))
+    for start, stiffness in ((far, 1.0), (3, far)):
+        solution = solve(np.full(2, start, dtype), dtype(stiffness))
+        assert not solution.converged or np.abs(solution.x - 1).max() < 0.2
+
+
+def test_a_distant_solution_is_not_taken_for_a_missing_one(float32):
+    close(mj.minimize(lambda x: (x - 1e12) ** 2, 0.0).x / 1e12, 1, 1e-5)
 
 
 @pytest.mark.parametrize(("dtype", "shift"), [(np.float64, 1e6), (np.float32, 1e3)])

@@ -68,6 +68,30 @@ def test_matrix_free(case, method):
     assert solution.stats.hessian_products > solution.stats.steps
 
 
+def test_matrix_free_stores_no_row_for_each_simplex():
+    target = cases.gaussian(20_000, 10)
+    x_set = mj.Simplex() & mj.Box(0, 0.5)
+    solve = jax.jit(lambda t: mj.minimize(lambda x: jnp.sum(jnp.cosh(x - t)), t, x_set=x_set))
+    assert solve.lower(target).compile().memory_analysis().temp_size_in_bytes < 2**29
+
+
+@pytest.mark.parametrize("condition", [1, 1e8])
+def test_free_multipliers_of_any_conditioning(condition):
+    left, right = (np.linalg.qr(cases.gaussian(80, 80, seed=seed))[0] for seed in (1, 2))
+    rows = (left * np.geomspace(1, 1 / condition, 80)) @ right.T
+    rows, planted = rows @ np.eye(80, 70), cases.gaussian(70, seed=3)
+
+    def lagrangian(x, y, rows):
+        return jnp.sum(jnp.cosh(x - planted)) + (x - planted) @ (y @ rows) + jnp.sum(x) * 1e-3
+
+    solution = mj.minimax_solve(lagrangian, np.zeros(70), np.zeros(80), (rows,), tol=1e-8)
+    x, y = np.asarray(solution.x), np.asarray(solution.y)
+    assert (
+        np.linalg.norm(np.r_[np.sinh(x - planted) + y @ rows + 1e-3, rows @ (x - planted)]) <= 1e-8
+    )
+    assert solution.stats.steps <= 30
+
+
 def test_minimising_a_separable_function_needs_no_matrix():
     target = cases.gaussian(20_000)
     solution = mj.minimize(
@@ -87,10 +111,10 @@ from benchmarks import cases
 jax.config.update("jax_enable_x64", True)
 case = cases.neighbours(300_000)
 def loss(b):
-    solution = case.problem.solve(args=(b,), tol=1.0)
+    solution = case.problem.solve(args=(b,), tol=1e-8)
     return solution.x @ solution.x, solution
 gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(*case.problem.args)
-assert case.check(solution.x, solution.y) <= 1.0 and np.isfinite(gradient).all()
+assert case.check(solution.x, solution.y) <= 1e-8 and np.isfinite(gradient).all()
 assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 2 * 2**20
 """
 

@@ -14,6 +14,7 @@ import minimax_jax as mj
 from benchmarks import cases
 from minimax_jax import ALEN, ANPE, LEN, NPE, Extragradient, MinimaxAIPE
 from minimax_jax.methods import aipe
+from minimax_jax.numerics import when
 
 # Adam's steps do not shrink by themselves, and its momentum cycles on games.
 ADAM = mj.FirstOrder(
@@ -215,3 +216,34 @@ def test_len_is_lazy_under_vmap():
     np.testing.assert_array_equal(stats.hessians, np.ceil(stats.steps / 5) + 1)
     assert counts["hessians"] <= 3 * stats.hessians.max()
     assert (stats.factorizations < stats.steps).all()
+
+
+def test_lazy_work_without_side_effects_is_skipped_under_vmap():
+    """A counter with side effects would itself keep XLA from moving the work."""
+    calls = []
+
+    def work(v):
+        calls.append(v)
+        return v + 1
+
+    def member(due, v):
+        return when(due, lambda _: jax.pure_callback(work, v, v, vmap_method="expand_dims"), v)
+
+    run = jax.jit(jax.vmap(member))
+    close(run(np.array([False, False]), np.zeros(2)), 0)
+    assert not calls
+    close(run(np.array([False, True]), np.zeros(2)), [0, 1])
+
+
+def test_self_tuning_len_needs_under_half_the_hessians():
+    features, labels = cases.synthetic_samples(2_000, 20)
+
+    def f(w, y):
+        return jnp.mean(cases.logistic_losses(w, features, labels)) + w @ w / 200 + y * w.sum()
+
+    eager, lazy = (
+        mj.minimax_solve(f, np.zeros(20), 0.0, method=method, tol=1e-8) for method in (NPE(), LEN())
+    )
+    close(lazy.x, eager.x)
+    assert 2 * lazy.stats.hessians < eager.stats.hessians
+    assert lazy.stats.steps <= 2.5 * eager.stats.steps

@@ -1,5 +1,7 @@
 """History, the progress bar, plots and repr."""
 
+import operator
+
 import jax
 import numpy as np
 import pytest
@@ -22,7 +24,7 @@ def test_history_spans_the_solve_evenly_under_vmap():
         steps = history.stats.steps[:length]
         assert min(solution.stats.steps + 1, 8) <= length <= 16
         assert steps[0] == 0 and len(set(np.diff(steps[:-1]))) <= 1 and (np.diff(steps) > 0).all()
-        assert [count[length - 1] for count in history.stats] == list(solution.stats)
+        assert jax.tree.map(operator.itemgetter(length - 1), history.stats) == solution.stats
         close(history.gap[length - 1 :], solution.gap, 0)
         close(history.value[length - 1], solution.value, 0)
 

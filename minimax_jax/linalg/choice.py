@@ -9,6 +9,7 @@ from ..sets.geometry import Simplices
 from ..sets.region import Region
 from ..structure import Structure
 from .dense import Eliminated, Whole
+from .guarded import Guarded
 from .matrix_free import MatrixFree
 from .system import LinearAlgebra
 
@@ -59,4 +60,6 @@ def choose(
         return MatrixFree(objective, structure)
     if player is None:
         return Whole.at(objective, structure, z)
-    return Eliminated.at(objective, structure, z, player)
+    unbounded = any(b.lower is None for b in region.blocks if region.player(b.span) == player)
+    guarded = structure.zero[player] and unbounded and kept and unknowns <= _ALWAYS_DENSE
+    return (Guarded if guarded else Eliminated).at(objective, structure, z, player)

@@ -19,13 +19,12 @@ _MOST_ENTRIES = 2**25
 
 
 def _columns(product: Callable[[Array], Any], size: int, like: Array, structure: Structure) -> Any:
-    """`product` of each unit vector, with zeros where f has no finite second derivative."""
+    """`product` of each unit vector."""
     group = max(1, _MOST_ENTRIES // structure.widest)
     units = jnp.eye(size, dtype=like.dtype)
-    result = (
-        jax.vmap(product)(units) if group >= size else lax.map(product, units, batch_size=group)
-    )
-    return jax.tree.map(finite_or_zero, result)
+    if group >= size:
+        return jax.vmap(product)(units)
+    return lax.map(product, units, batch_size=group)
 
 
 def _pin(matrix: Array, free: Array | None, signs: Array) -> Array:
@@ -33,6 +32,15 @@ def _pin(matrix: Array, free: Array | None, signs: Array) -> Array:
     if free is None:
         return matrix
     return jnp.where(free[:, None] & free[None], matrix, kernels.diagonal_matrix(signs))
+
+
+def factor_whole(hessian: Array, system: System) -> bordered.Pivoted:
+    size, signs, row_signs = system.signs.size, system.signs, system.row_signs
+    corner = hessian + kernels.diagonal_matrix(signs * system.diagonal)
+    corner = _pin(corner + system.curvature_matrix(slice(0, size)), system.free, signs)
+    last = kernels.diagonal_matrix(-row_signs * system.compliance)
+    matrix = bordered.Matrix(corner, system.row_matrix(), last, signs, -row_signs)
+    return bordered.pivoted(matrix, system.damping)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +57,9 @@ class Whole(LinearAlgebra):
     def hessian(self, z: Array) -> Array | None:
         if self.constant is not None:
             return None
-        return _columns(lambda v: self.objective.hessian_product(z, v), z.size, z, self.structure)
+        matrix = _columns(lambda v: self.objective.hessian_product(z, v), z.size, z, self.structure)
+        # Where a norm has no second derivative, NaN spreads to one side of the coupling too.
+        return jnp.where(jnp.isfinite(matrix), matrix, finite_or_zero(matrix.T))
 
     def _matrix(self, hessian: Any) -> Array:
         return hessian if self.constant is None else self.constant
@@ -62,12 +72,7 @@ class Whole(LinearAlgebra):
         return self._matrix(hessian)[span, span] @ v
 
     def factor(self, hessian: Any, system: System) -> tuple[bordered.Pivoted, int]:
-        size, signs, row_signs = system.signs.size, system.signs, system.row_signs
-        corner = self._matrix(hessian) + kernels.diagonal_matrix(signs * system.diagonal)
-        corner = _pin(corner + system.curvature_matrix(slice(0, size)), system.free, signs)
-        last = kernels.diagonal_matrix(-row_signs * system.compliance)
-        matrix = bordered.Matrix(corner, system.row_matrix(), last, signs, -row_signs)
-        return bordered.pivoted(matrix, system.damping), 0
+        return factor_whole(self._matrix(hessian), system), 0
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
         return factors.solve(rhs), 0
@@ -126,6 +131,7 @@ class Eliminated(LinearAlgebra):
 
         # The compiler drops the work for blocks that are not returned.
         columns = _columns(lambda v: product(kept, z, v), z[self._spans[0]].size, z, self.structure)
+        columns = jax.tree.map(finite_or_zero, columns)
         own = diagonal(kept) if self.structure.diagonal[kept] else columns[kept]
         blocks = zip((own, columns[self.player], diagonal(self.player)), self.constant, strict=True)
         return Blocks(*(block if constant is None else None for block, constant in blocks))
@@ -149,7 +155,7 @@ class Eliminated(LinearAlgebra):
         second = self.own_product(hessian, self.player, eliminated) + kept @ coupling
         return join(self._in_order(first, second), v)
 
-    def factor(self, hessian: Any, system: System) -> tuple[Reduction, int]:
+    def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
         (kept, eliminated), blocks = self._spans, self._blocks(hessian)
         sign, signs = (1.0 if self.player else -1.0), system.signs[kept]  # of the kept player
         corner = kernels.diagonal_matrix(blocks.kept) if blocks.kept.ndim == 1 else blocks.kept

@@ -18,7 +18,7 @@ Solve = Callable[[Array], tuple[Array, Array | int]]
 
 
 class Secants(NamedTuple):
-    count: Array
+    used: Array
     vectors: Array  # a row u for each update, and zeros after them
     divisors: Array
 
@@ -34,18 +34,18 @@ class Secants(NamedTuple):
         divisor, length = vector @ step, norm(vector)
         sound = jnp.abs(divisor) > 1e-3 * jnp.abs(vector) @ jnp.abs(step) + noise @ jnp.abs(step)
         updated = Secants(
-            self.count + 1,
-            self.vectors.at[self.count].set(ratio(vector, length)),
-            self.divisors.at[self.count].set(ratio(ratio(divisor, length), length)),
+            self.used + 1,
+            self.vectors.at[self.used].set(ratio(vector, length)),
+            self.divisors.at[self.used].set(ratio(ratio(divisor, length), length)),
         )
-        return select(sound & (self.count < len(self.divisors)), updated, self)
+        return select(sound & (self.used < len(self.divisors)), updated, self)
 
     def correct(self, solve: Solve, unknowns: int) -> Solve:
         """Turn a solver for a system that holds H into one for the corrected system."""
         vectors = embed(self.vectors, slice(0, self.vectors.shape[1]), unknowns)
         solved = lax.fori_loop(
             jnp.int32(0),
-            self.count,
+            self.used,
             lambda i, rows: rows.at[i].set(solve(vectors[i])[0]),
             varying(jnp.zeros_like(vectors)),
         )

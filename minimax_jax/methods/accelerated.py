@@ -24,9 +24,7 @@ from .solver import Judge, Ruling, Rulings, Solver, may_continue
 class State(NamedTuple):
     inner: Any
     gamma: Array
-    budget: (
-        Array  # innermost steps that a subproblem may take if γ is free, or if it might never end
-    )
+    budget: Array  # innermost steps for a subproblem, if γ is free or the solver may cycle
 
 
 def inexactness(problem: Problem, player: int, run: Run) -> Array:
@@ -42,15 +40,28 @@ def inexactness(problem: Problem, player: int, run: Run) -> Array:
     return gap + radius * jnp.maximum(norm(part.residual) - 0.1 * run.allowed[1], 0)
 
 
+def _natural_gamma(run: Run) -> Array:
+    """The weight at which a cubic term is as large as f, over the distance of z from zero."""
+    scale = norm(run.magnitude()) / jnp.maximum(1, norm(run.point.z)) ** 2
+    return jnp.where(scale > 0, scale, 1)
+
+
+def _retuned(state: State, spent: Array, run: Run) -> State:
+    """Make subproblems easier after one that overran its budget, and harder after a quick one."""
+    _, gamma, budget = state
+    raised = 100 * jnp.maximum(gamma, epsilon(gamma) ** 0.6 * _natural_gamma(run))
+    lowered = jnp.maximum(gamma * jnp.where(2 * spent <= budget, 0.01, 1), tiny(gamma))
+    gamma, budget = select(spent >= budget, (raised, 2 * budget), (lowered, budget))
+    return state._replace(gamma=gamma, budget=budget)
+
+
 @dataclasses.dataclass(frozen=True)
 class Accelerated(Solver):
     player: int
     inner: Solver
     gamma: Callable[[Problem], Scalar] | None  # None: start tiny, and rise if a subproblem overruns
     counter: str | None  # the field of `Stats` that counts this loop's steps
-    minimizer: Solver | None = (
-        None  # M_min, over the partner; without it the inner solver's own pair serves
-    )
+    minimizer: Solver | None = None  # M_min; without it the inner solver's own pair serves
 
     @property
     def convergent(self) -> bool:
@@ -59,10 +70,9 @@ class Accelerated(Solver):
     def _gamma(self, problem: Problem, run: Run) -> Scalar:
         if self.gamma is not None:
             return self.gamma(problem)
-        z = run.point.z
-        scale = norm(run.magnitude()) / jnp.maximum(1, norm(z)) ** 2
-        # A solver that may cycle needs subproblems that are well regularised from the start.
-        return (epsilon(z) ** 0.8 if self.convergent else 1) * jnp.where(scale > 0, scale, 1)
+        # Begin with a term that rounding hides, so that it costs an easy problem no steps. A solver
+        # that may cycle needs subproblems that are well regularised from the start.
+        return (epsilon(run.point.z) ** 1.5 if self.convergent else 1) * _natural_gamma(run)
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         gamma = jnp.asarray(self._gamma(problem, run), run.point.z.dtype)
@@ -94,7 +104,7 @@ class Accelerated(Solver):
             def judge_too(run: Run) -> Rulings:
                 test = functools.partial(self._test, problem, center, gamma, run)
                 if faint:  # it is no obstacle while the user's own error falls, so spare the test
-                    verdict = when(run.idle > 1, lambda _: test(), zeros_from(test))
+                    verdict = when(run.trend.idle > 1, lambda _: test(), zeros_from(test))
                 else:
                     verdict = test()
                 overrun = budgeted and run.steps - first_step >= budget
@@ -118,12 +128,10 @@ class Accelerated(Solver):
                 problem.certificate(run.point).error(),
                 verdict.accepted,
             )
-            spent = run.steps - first_step
-            overran = spent >= budget
+            state = State(inner, gamma, budget)
             if faint:
-                gamma *= jnp.where(overran, 100, jnp.where(2 * spent <= budget, 0.01, 1))
-                gamma, budget = jnp.maximum(gamma, tiny(z)), jnp.where(overran, 2 * budget, budget)
-            return prox, (State(inner, gamma, budget), run, rulings[:-1])
+                state = _retuned(state, run.steps - first_step, run)
+            return prox, (state, run, rulings[:-1])
 
         return aipe.aipe_restart(
             oracle,
@@ -177,8 +185,6 @@ class Accelerated(Solver):
             lambda run: (Ruling(inexactness(response, 1 - self.player, run) <= delta),),
         )
         value = problem.value(run.point)
-        if (
-            self.player == 0
-        ):  # Algorithm 3 line 3: a candidate for the answer, which the monitor keeps
+        if self.player == 0:  # Algorithm 3 line 3: a candidate answer, which the monitor keeps
             run = closing_step(problem, run)._replace(point=run.point)
         return *keep_if_passing(pair, run, rulings), value

@@ -151,11 +151,11 @@ class AdaptiveNpe(Stepper):
         kept = nothing_kept(problem, state.center) if self.m > 1 else None
         reopening = jnp.full_like(state.lam, 1 / epsilon(state.lam))
         state = state._replace(center=state.point.z, reopening=reopening, kept=kept)
-        return state._replace(secants=self._no_secants(problem, state.center)), run
-
-    def _no_secants(self, problem: Problem, z: Array) -> Secants | None:
-        lazy = self.m > 1 and problem.linear.evaluates
-        return Secants.none(min(self.m - 1, MOST_UPDATES), z) if lazy else None
+        if self.m > 1 and problem.linear.evaluates:
+            state = state._replace(
+                secants=Secants.none(min(self.m - 1, MOST_UPDATES), state.center)
+            )
+        return state, run
 
     def suspend(self, state: State) -> State:
         return state._replace(kept=None, secants=None)
@@ -177,7 +177,7 @@ class AdaptiveNpe(Stepper):
         solve: Solve = functools.partial(linear.solve, hessian, system, factors)
         secants = state.secants
         if secants is not None:
-            secants = select(stale, secants, self._no_secants(problem, z))
+            secants = select(stale, secants, Secants.none(len(secants.divisors), z))
             solve = secants.correct(solve, z.size + system.row_signs.size)
 
         def field(point: Point) -> Array:

@@ -1,16 +1,8 @@
-"""The methods that users choose from: immutable recipes for solvers, which cross `jit` as pytrees.
+"""The methods for `minimax_solve`."""
 
-Given `rho`, the Lipschitz constant of the Hessian, a method runs with the constants of its theorem.
-Without it, it tunes itself.
-"""
-
-import abc
 import dataclasses
-import functools
 import math
-import numbers
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,67 +11,13 @@ from ..layout import PyTree
 from .accelerated import Accelerated
 from .adaptive_npe import AdaptiveNpe
 from .first_order import ExtragradientSteps, Operator, UserSteps
-from .monitor import NEWTON_PACE, SLOW_PACE, Monitor, Pace
+from .minimizers import ALEN, ANPE
+from .monitor import Monitor
 from .npe import Npe
-from .proximal import CrnProx, LazyCrnProx, UserProx
+from .recipe import Minimizer, Needs, SaddleMethod, check_period, check_positive, newton_needs
 from .reduction import Regularised
 from .solver import Solver
-
-
-class Needs(NamedTuple):
-    """What the driver must know of a method before it builds its solver."""
-
-    pace: Pace
-    projection: bool
-    hessian: bool = True
-    snapshot: bool = False
-    diameters: bool = False
-
-
-def _check_positive(method: object, *names: str) -> None:
-    for name in names:
-        value, label = getattr(method, name), f"{type(method).__name__}'s {name}"
-        if value is None:
-            continue
-        if isinstance(value, jax.core.Tracer | bool | str) or jnp.shape(value) != ():
-            raise TypeError(f"{label} must be a concrete positive number or None, not {value!r}")
-        if not 0 < float(value) < math.inf:
-            raise ValueError(f"{label} must be positive and finite, not {value}")
-        object.__setattr__(method, name, float(value))
-
-
-def _check_period(method: Any) -> None:
-    if isinstance(method.m, bool) or not isinstance(method.m, numbers.Integral) or method.m < 1:
-        raise ValueError(
-            f"{type(method).__name__}'s m must be a positive integer, not {method.m!r}"
-        )
-    object.__setattr__(method, "m", int(method.m))
-
-
-def _newton_needs(rho: float | None, m: int) -> Needs:
-    return Needs(NEWTON_PACE if rho is None else SLOW_PACE, rho is not None, snapshot=m > 1)
-
-
-class SaddleMethod(abc.ABC):
-    """A method for `minimax_solve`. `rho` in these hooks is that of an enclosing method."""
-
-    @abc.abstractmethod
-    def _needs(self, rho: float | None) -> Needs: ...
-
-    @abc.abstractmethod
-    def _solver(self, monitor: Monitor, rho: float | None) -> Solver: ...
-
-
-class Minimizer(abc.ABC):
-    """A method for `minimize`, and for the best responses within `MinimaxAIPE`."""
-
-    @abc.abstractmethod
-    def _needs(self, rho: float | None) -> Needs: ...
-
-    @abc.abstractmethod
-    def _solver(
-        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
-    ) -> Solver: ...
+from .trend import NESTED_PACE, NEWTON_PACE, SLOW_PACE
 
 
 @jax.tree_util.register_static
@@ -94,10 +32,10 @@ class NPE(SaddleMethod):
     rho: float | None = None
 
     def __post_init__(self) -> None:
-        _check_positive(self, "rho")
+        check_positive(self, "rho")
 
     def _needs(self, rho: float | None) -> Needs:
-        return _newton_needs(self.rho or rho, 1)
+        return newton_needs(self.rho or rho, 1)
 
     def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
         rho = self.rho or rho
@@ -117,11 +55,11 @@ class LEN(SaddleMethod):
     rho: float | None = None
 
     def __post_init__(self) -> None:
-        _check_period(self)
-        _check_positive(self, "rho")
+        check_period(self)
+        check_positive(self, "rho")
 
     def _needs(self, rho: float | None) -> Needs:
-        return _newton_needs(self.rho or rho, self.m)
+        return newton_needs(self.rho or rho, self.m)
 
     def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
         rho = self.rho or rho
@@ -138,7 +76,7 @@ class Extragradient(SaddleMethod):
     step: float | None = None
 
     def __post_init__(self) -> None:
-        _check_positive(self, "step")
+        check_positive(self, "step")
 
     def _needs(self, rho: float | None) -> Needs:
         return Needs(SLOW_PACE, projection=True, hessian=False)
@@ -204,91 +142,6 @@ def as_saddle_method(method: Any, name: str) -> SaddleMethod:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class ANPE(Minimizer):
-    """Accelerated NPE with restarts: AIPE on Newton steps (Corollary 4.1).
-
-    With `rho`, the oracle is one CRN call and the error falls as T^(−7/2).
-    """
-
-    rho: float | None = None
-
-    def __post_init__(self) -> None:
-        _check_positive(self, "rho")
-
-    def _needs(self, rho: float | None) -> Needs:
-        return _newton_needs(self.rho or rho, 1)
-
-    def _solver(
-        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
-    ) -> Solver:
-        known, counter = self.rho or rho, None if nested else "outer_steps"
-        if known is None:
-            return Accelerated(monitor, player, AdaptiveNpe(monitor), None, counter)
-        return Accelerated(monitor, player, CrnProx(monitor), lambda p: p.lipschitz(known), counter)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class ALEN(Minimizer):
-    """Accelerated LEN with restarts: `ANPE` with one Hessian for `m` steps.
-
-    The paper only cites this method. This is a reconstruction with the cited m^(5/7) rate: with
-    `rho`, AIPE's oracle has γ = ρ/m and takes lazy CRN steps until the acceptance test passes.
-    """
-
-    m: int = 10
-    rho: float | None = None
-
-    def __post_init__(self) -> None:
-        _check_period(self)
-        _check_positive(self, "rho")
-
-    def _needs(self, rho: float | None) -> Needs:
-        return _newton_needs(self.rho or rho, self.m)
-
-    def _solver(
-        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
-    ) -> Solver:
-        known, counter = self.rho or rho, None if nested else "outer_steps"
-        if known is None:
-            return Accelerated(monitor, player, AdaptiveNpe(monitor, self.m), None, counter)
-        inner = LazyCrnProx(monitor, known, self.m)
-        return Accelerated(monitor, player, inner, lambda p: p.lipschitz(known) / self.m, counter)
-
-
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["prox"], meta_fields=["gamma"])
-@dataclasses.dataclass(frozen=True)
-class AIPE(Minimizer):
-    """AIPE with restarts (Algorithms 1 and 2) on your own proximal oracle.
-
-    `prox(z_bar, gamma, *args)` returns `(z, u)`: a feasible z and a normal vector u there, with
-    ‖∇h(z) + u + λ(z − z̄)‖ ≤ λ‖z − z̄‖/2 + δ for λ = γ‖z − z̄‖. Values and gradients come from h,
-    and may be inexact too.
-    """
-
-    prox: Callable[..., tuple[PyTree, PyTree]]
-    gamma: float
-
-    def __post_init__(self) -> None:
-        if not callable(self.prox):
-            raise TypeError(f"AIPE's prox must be a function, not {self.prox!r}")
-        if self.gamma is None:
-            raise TypeError("AIPE's gamma must be a positive number, not None")
-        _check_positive(self, "gamma")
-
-    def _needs(self, rho: float | None) -> Needs:
-        return Needs(SLOW_PACE, projection=True, hessian=False)
-
-    def _solver(
-        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
-    ) -> Solver:
-        return Accelerated(
-            monitor, 0, UserProx(monitor, self.prox), lambda _: self.gamma, "outer_steps"
-        )
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
 class MinimaxAIPE(SaddleMethod):
     """The triple loop of Chen, Liu, Luo and Zhang (Algorithms 3 to 5), and the default method.
 
@@ -309,7 +162,7 @@ class MinimaxAIPE(SaddleMethod):
     gamma: float | None = None
 
     def __post_init__(self) -> None:
-        _check_positive(self, "rho", "gamma")
+        check_positive(self, "rho", "gamma")
         as_saddle_method(self.saddle, "MinimaxAIPE's saddle")
         if not isinstance(self.minimizer, ANPE | ALEN | None):
             raise TypeError(
@@ -327,11 +180,9 @@ class MinimaxAIPE(SaddleMethod):
         rho = self.rho or rho
         saddle, minimizer = self._parts(rho)
         parts = [saddle._needs(rho), *([] if minimizer is None else [minimizer._needs(rho)])]
-        quick = (
-            all(part.pace is NEWTON_PACE for part in parts) and minimizer is None and not self.gamma
-        )
+        own = NEWTON_PACE if minimizer is None and not self.gamma else NESTED_PACE
         return Needs(
-            NEWTON_PACE if quick else SLOW_PACE,
+            max(own, *(part.pace for part in parts), key=lambda pace: pace.max_steps),
             projection=minimizer is not None or any(part.projection for part in parts),
             hessian=any(part.hessian for part in parts),
             snapshot=any(part.snapshot for part in parts),

@@ -10,7 +10,7 @@ from ..numerics import loop, norm, probe, ratio, select, zeros_from
 from ..problem import Point, Problem
 from ..solution import History, Stats, Status
 from . import history, tolerance
-from .monitor import RUNNING, Monitor, Run
+from .monitor import RUNNING, Monitor, Run, Scores
 from .solver import Solver, unjudged
 
 # Fallback starts as (factor on the start, constant added, size of a random move). They step off a
@@ -65,9 +65,9 @@ def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
         problem.region, point, problem.certificate(point), run.sensitivity, monitor.tol
     )
     better = (run.status == Status.CONVERGED) & point.is_finite() & (now.excess <= 1)
-    gap = jnp.where(jnp.isfinite(run.best_measures[1]), now.gap, jnp.inf)
-    measures = jnp.where(better, jnp.stack([now.error, gap, now.error]), run.best_measures)
-    return run._replace(best=select(better, point, best), best_measures=measures).spend(gradients=1)
+    gap = jnp.where(jnp.isfinite(run.scores.gap), now.gap, jnp.inf)
+    scores = Scores(now.error, gap, now.error, now.excess)
+    return run.keep_if(better, point, scores).spend(gradients=1)
 
 
 def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcome:
@@ -97,8 +97,7 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     run = run.spend(hessians=hessians, hessian_products=products)
     wrong &= run.best.is_finite() & (run.status != Status.INFEASIBLE)
     status = jnp.where(wrong, int(Status.NOT_CONVEX_CONCAVE), run.status)
-    _, gap, residual = run.best_measures
-    gap = jnp.where(wrong, jnp.inf, gap)
+    gap, residual = jnp.where(wrong, jnp.inf, run.scores.gap), run.scores.residual
 
     record = jnp.stack([run.best.value, gap, residual]), run.counts
     if monitor.bar is not None:

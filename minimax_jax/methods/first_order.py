@@ -44,7 +44,7 @@ class Operator:
 
     def __init__(self, problem: Problem, known: tuple[PyTree, Point]) -> None:
         self._problem, self._known = problem, known
-        self.calls = 0
+        self._calls = 0
 
     def field(self, z: PyTree) -> PyTree:
         """The monotone field (∇ₓf, −∇ᵧf), with any proximal terms included."""
@@ -52,7 +52,7 @@ class Operator:
         given, point = self._known
         if z is not given:
             point = self._problem.evaluate(objective.flatten(*z))
-            self.calls += 1
+            self._calls += 1
         return objective.unflatten(self._problem.field(point))
 
     def feasible_field(self, z: PyTree) -> PyTree:
@@ -87,12 +87,12 @@ class UserSteps(Stepper):
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
         operator, pair = self._view(problem, run)
         state = jax.tree.map(jnp.asarray, self.method.init(operator, pair))
-        return state, run.spend(gradients=operator.calls)
+        return state, run.spend(gradients=operator._calls)
 
     def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
         operator, pair = self._view(problem, run)
         pair, new_state = self.method.step(operator, pair, state)
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
         point = problem.evaluate(problem.region.project_inside(problem.objective.flatten(*pair)))
-        run = self.monitor.observe(run.spend(gradients=operator.calls + 1), point)
+        run = self.monitor.observe(run.spend(gradients=operator._calls + 1), point)
         return new_state, run.abandon(~point.is_finite())

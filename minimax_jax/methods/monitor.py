@@ -6,38 +6,37 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import epsilon, largest, select, when, zeros_from
+from ..certificate import Certificate
+from ..numerics import epsilon, largest, norm, select, when, zeros_from
 from ..problem import Point, Problem
-from ..solution import Stats, Status
+from ..solution import COUNTS, Status
 from . import history, tolerance
 from .progress import Bar
+from .trend import Pace, Sample, Trend
 
 RUNNING = -1
+_MOST_UNCONFIRMED = 6
 
 
-class Pace(NamedTuple):
-    """How long a method may reasonably take, in innermost steps."""
+class Scores(NamedTuple):
+    """Of the best point."""
 
-    max_steps: int  # the default
-    settle: int  # without progress, before rounding gets the blame
-    patience: int  # without progress, far from rounding, before giving up
-    budget: int  # for a subproblem, before Minimax-AIPE makes it easier
-
-
-NEWTON_PACE = Pace(max_steps=2_000, settle=3, patience=200, budget=60)
-SLOW_PACE = Pace(max_steps=1_000_000, settle=100, patience=2**30, budget=500)
+    rank: Array  # lower is better
+    gap: Array
+    residual: Array
+    excess: Array  # at most 1 where the tolerance is met
 
 
 class Run(NamedTuple):
     point: Point  # the latest
     best: Point
-    best_measures: Array  # its rank (lower is better), gap and residual
+    stacked_scores: Array
     status: Array
     counts: Array  # in the order of `Stats`
     allowed: Array  # the tolerance, for the gap and for the residual
     sensitivity: Array
-    marks: Array  # see `_Marks`
-    idle: Array  # steps since the error last fell
+    trend: Trend
+    passes: Array  # how many points have met the tolerance
     snapshot: Any  # the Hessian that lazy methods share
     age: Array  # steps taken with it
     log: history.Log | None
@@ -50,9 +49,17 @@ class Run(NamedTuple):
     def steps(self) -> Array:
         return self.counts[0]
 
+    @property
+    def scores(self) -> Scores:
+        return Scores(*self.stacked_scores)
+
+    def keep_if(self, better: Array, point: Point, scores: Scores) -> "Run":
+        best = select(better, (point, jnp.stack(scores)), (self.best, self.stacked_scores))
+        return self._replace(best=best[0], stacked_scores=best[1])
+
     def spend(self, **work: Array | int) -> "Run":
         """Add to the fields of `Stats`."""
-        added = jnp.stack([jnp.int32(work.get(name, 0)) for name in Stats._fields])
+        added = jnp.stack([jnp.int32(work.get(name, 0)) for name in COUNTS])
         return self._replace(counts=self.counts + added)
 
     def abandon(self, nonfinite: Array) -> "Run":
@@ -63,17 +70,6 @@ class Run(NamedTuple):
 
     def magnitude(self) -> Array:
         return tolerance.magnitude(self.point, self.sensitivity)
-
-
-class _Marks(NamedTuple):
-    """Values at the last time that something happened."""
-
-    probed_error: Array  # when the sensitivity was measured
-    probed_size: Array  # and the point's size at that time
-    error: Array  # when the error fell by a tenth
-    excess: Array  # when the excess over the tolerance did
-    halved_error: Array  # when the error halved
-    halved_size: Array  # and the point's size at that time
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,18 +86,18 @@ class Monitor:
     def open(self, point: Point, lazy: bool) -> Run:
         """A run in which nothing has been observed yet."""
         z, zero = point.z, jnp.int32(0)
-        infinite = jnp.full(len(_Marks._fields), jnp.inf, z.dtype)
-        counts = jnp.zeros(len(Stats._fields), jnp.int32)
+        infinite = jnp.full(len(Scores._fields), jnp.inf, z.dtype)
+        counts = jnp.zeros(len(COUNTS), jnp.int32)
         return Run(
             point=point,
             best=point,
-            best_measures=infinite[:3],
+            stacked_scores=infinite,
             status=jnp.int32(RUNNING),
             counts=counts,
             allowed=jnp.zeros(2, z.dtype),
             sensitivity=jnp.zeros_like(z),
-            marks=infinite,
-            idle=zero,
+            trend=Trend.unknown(z),
+            passes=zero,
             snapshot=zeros_from(self.problem.linear.hessian, z) if lazy else None,
             age=jnp.int32(2**30),
             log=history.empty(self.history, (infinite[:3], counts)) if self.history else None,
@@ -119,89 +115,102 @@ class Monitor:
 
     def observe(self, run: Run, point: Point, steps: int = 1) -> Run:
         """Take note of a new point, and end the run if there is reason to."""
-        region, pace, marks = self.problem.region, self.pace, _Marks(*run.marks)
         certificate = self.problem.certificate(point)
-        eps, size, raw_error = epsilon(point.z), largest(point.z), certificate.error()
-        usable = point.is_finite() & run.running
-        halved = raw_error <= marks.halved_error / 2
-        anchor = jnp.where(halved, jnp.maximum(size, 1), marks.halved_size)
-        growth = size / anchor
-
-        def measured(sensitivity: Array) -> tolerance.Measure:
-            return tolerance.measure(region, point, certificate, sensitivity, self.tol, growth)
-
-        # With a given `tol` the sensitivity only sets the level of rounding, so it may be older.
-        fall = 30 if self.tol is None else 3000
-        due = (raw_error <= marks.probed_error / fall) | (size > 10 * marks.probed_size)
-        settled = run.idle >= pace.settle
-        if self.tol is None:
-            due |= (measured(run.sensitivity).excess <= 1) | (
-                settled & (run.idle < 4 * pace.settle)
-            )
-        due &= usable
-        sensitivity, gradients = tolerance.sensitivity(
-            self.problem, point, run.sensitivity, due, settled & (self.tol is None), run.idle
-        )
-        now = measured(sensitivity)
-        run = run.spend(steps=steps * run.running, gradients=gradients)
+        sample = Sample(certificate.error(), largest(point.z))
+        usable, growth = point.is_finite() & run.running, run.trend.growth(sample)
+        run, probed = self._probe(run, point, certificate, sample, usable)
+        run = run.spend(steps=steps * run.running)
+        region, magnitude = self.problem.region, tolerance.magnitude(point, run.sensitivity)
+        now = tolerance.measure(region, point, certificate, run.sensitivity, self.tol, growth)
 
         rank = now.error
         if point.multipliers is not None:
-            scale = tolerance.magnitude(point, sensitivity) @ (1 + jnp.abs(point.z))
-            rank += point.multipliers.violation * (scale + 1)
+            rank += point.multipliers.violation * (magnitude @ (1 + jnp.abs(point.z)) + 1)
         bounded = jnp.all(region.bounded_entries(point.z))
         gap = jnp.where(bounded & now.feasible, now.gap, jnp.inf)
-        converged = usable & (now.excess <= 1)
-        better = converged | (usable & (rank < run.best_measures[0]))
-        error_fell, excess_fell = (
-            usable & (rank < 0.9 * marks.error),
-            usable & (now.excess < 0.9 * marks.excess),
-        )
-        idle = jnp.where(
-            error_fell | (excess_fell & (run.idle < pace.settle) & (growth < 4)),
-            0,
-            run.idle + steps,
-        )
+        passes = usable & (now.excess <= 1)
+        trend = run.trend.advance(sample, rank, now.excess, usable, probed, steps, self.pace)
+        stalled = trend.stalled(growth, now.relative, self.pace)
 
-        stalled = (idle >= pace.patience) | (
-            (idle >= 4 * pace.settle) & (now.relative <= 300 * eps)
-        )
-        # Far out, rounding keeps the iterates from growing any further.
-        stalled |= (idle >= pace.patience // 4) & (growth > 1e-3 / eps)
-        endings = [
+        converged, better = passes, passes | (usable & (rank < run.scores.rank))
+        if self.tol is None:
+            confirmed = usable & self._confirmed(run, point, certificate, now, magnitude)
+            converged = confirmed & (passes | (run.scores.excess <= 1))
+            better &= passes | ~converged
+
+        separated = point.multipliers is not None and point.multipliers.separated
+        diverged = run.trend.runs_away(sample) | (stalled & (growth > 1e3))
+        status = _first_that_holds(
+            (~run.running, run.status),
             (converged, Status.CONVERGED),
-            (
-                usable & (point.multipliers is not None and point.multipliers.separated),
-                Status.INFEASIBLE,
-            ),
-            (~bounded & (growth > jnp.where(stalled, 1e3, eps**-1.2)), Status.UNBOUNDED),
+            (usable & separated, Status.INFEASIBLE),
+            (~bounded & diverged, Status.UNBOUNDED),
             (stalled, Status.STALLED),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-        ]
-        status = jnp.int32(RUNNING)
-        for holds, ending in reversed(endings):
-            status = jnp.where(holds, int(ending), status)
-
-        changed = jnp.stack([due, due, error_fell, excess_fell, usable & halved, usable & halved])
-        log = run.log
-        if log is not None:
-            log = history.append(
-                log, run.steps, (jnp.stack([point.value, gap, now.error]), run.counts)
-            )
-        if self.bar is not None:
-            self.bar.show(run.steps, gap, now.error, now.excess, RUNNING)
-        return run._replace(
-            point=select(usable, point, run.point),
-            best=select(better, point, run.best),
-            best_measures=jnp.where(better, jnp.stack([rank, gap, now.error]), run.best_measures),
-            status=jnp.where(run.running, status, run.status),
-            allowed=jnp.where(usable, now.allowed, run.allowed),
-            sensitivity=sensitivity,
-            marks=jnp.where(
-                changed,
-                jnp.stack(_Marks(raw_error, size, rank, now.excess, raw_error, anchor)),
-                run.marks,
-            ),
-            idle=idle,
-            log=log,
         )
+        scores = Scores(rank, gap, now.error, now.excess)
+        return (
+            self._report(run, point, scores)
+            .keep_if(better, point, scores)
+            ._replace(
+                point=select(usable, point, run.point),
+                status=status,
+                allowed=jnp.where(usable, now.allowed, run.allowed),
+                trend=trend,
+                passes=run.passes + passes,
+            )
+        )
+
+    def _confirmed(
+        self,
+        run: Run,
+        point: Point,
+        certificate: Certificate,
+        now: tolerance.Measure,
+        magnitude: Array,
+    ) -> Array:
+        """Whether the steps have come to rest, as the default tolerance also demands.
+
+        In a narrow, unbounded valley a small backward error says little, but the next steps go far.
+        """
+        unbounded = certificate.residual != 0
+        near = tolerance.is_near(self.problem.region, point, run.best, unbounded * magnitude)
+        # One short step may just be a damped one, unless it removed most of the error.
+        undamped = (run.passes >= 2) | (now.error <= 0.1 * run.scores.residual)
+        # Along a flat direction, rounding keeps the steps going for ever.
+        noise = norm(certificate.residual) <= 2 * epsilon(point.z) * norm(magnitude)
+        drifting = noise & (run.passes >= _MOST_UNCONFIRMED) & (now.excess <= 1)
+        return ((run.steps > 0) & near & undamped) | drifting | ~jnp.any(unbounded)
+
+    def _probe(
+        self, run: Run, point: Point, certificate: Certificate, sample: Sample, usable: Array
+    ) -> tuple[Run, Array]:
+        """Measure the sensitivity again if it may be out of date, and say whether it was."""
+        trend, settled = run.trend, jnp.array(False)
+        # With a given `tol` the sensitivity only sets the level of rounding, so it may be older.
+        due = trend.changed_since_probe(sample, fall=30 if self.tol is None else 3000)
+        if self.tol is None:
+            region, growth = self.problem.region, trend.growth(sample)
+            old = tolerance.measure(region, point, certificate, run.sensitivity, None, growth)
+            settled = trend.idle >= self.pace.settle
+            due |= (old.excess <= 1) | (settled & (trend.idle < 4 * self.pace.settle))
+        due &= usable
+        sensitivity, gradients = tolerance.sensitivity(
+            self.problem, point, run.sensitivity, due, settled, trend.idle
+        )
+        return run._replace(sensitivity=sensitivity).spend(gradients=gradients), due
+
+    def _report(self, run: Run, point: Point, scores: Scores) -> Run:
+        if self.bar is not None:
+            self.bar.show(run.steps, scores.gap, scores.residual, scores.excess, RUNNING)
+        if run.log is None:
+            return run
+        record = jnp.stack([point.value, scores.gap, scores.residual]), run.counts
+        return run._replace(log=history.append(run.log, run.steps, record))
+
+
+def _first_that_holds(*endings: tuple[Array, Array | Status]) -> Array:
+    status = jnp.int32(RUNNING)
+    for holds, ending in reversed(endings):
+        status = jnp.where(holds, jnp.int32(ending), status)
+    return status

@@ -25,7 +25,7 @@ def default_factor(like: Array) -> float:
 
 class Measure(NamedTuple):
     gap: Array  # of the bounded parts, with an allowance for rounding
-    error: Array  # the larger of that and the residual of the unbounded parts
+    error: Array  # that plus the residual of the unbounded parts
     excess: Array  # at most 1 where the tolerance is met
     relative: Array  # the error against the problem's scale
     allowed: Array  # what the tolerance allows of the gap and of the residual
@@ -75,6 +75,13 @@ def magnitude(point: Point, sensitivity: Array) -> Array:
     return size if point.multipliers is None else size + jnp.abs(point.multipliers.normal)
 
 
+def is_near(region: Region, point: Point, other: Point, sizes: Array) -> Array:
+    """Whether two points agree to half the default digits, weighting entries by their `sizes`."""
+    z = point.z
+    extent = sizes @ (jnp.abs(z) + region.unit(z))
+    return sizes @ jnp.abs(z - other.z) <= default_factor(z) ** 0.5 * extent
+
+
 def measure(
     region: Region,
     point: Point,
@@ -89,7 +96,7 @@ def measure(
     gap = certificate.gap() + 2 * epsilon(z) * jnp.sum(
         jnp.where(region.bounded_entries(z), rounding, 0)
     )
-    error = jnp.maximum(gap, norm(certificate.residual))
+    error = gap + norm(certificate.residual)
     relative = relative_error(certificate, z, sizes)
     if tol is None:
         # Iterates that run off to infinity must not loosen their own tolerance.

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..inputs import abstract_output, check_scalar
@@ -87,6 +88,8 @@ def auc_maximization(
     features, labels = real_array(features, "features", 2), real_array(labels, "labels", 1)
     if len(labels) != len(features):
         raise ValueError(f"labels has {len(labels)} entries for {len(features)} rows of features")
+    if not isinstance(labels, jax.core.Tracer) and len(set(np.asarray(labels) > 0)) < 2:
+        raise ValueError("labels must hold both classes: above zero, and zero or below")
     check_scalar(weight_decay, "weight_decay")
     x0 = {"w": jnp.zeros_like(features[0]), "means": jnp.zeros(2, features.dtype)}
     return SaddleProblem(

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
@@ -106,7 +107,7 @@ class Box(Set):
     """`lower <= z <= upper`, entry by entry.
 
     The bounds broadcast against the variable, or are pytrees like it. They may be infinite or
-    equal.
+    equal, and None means no bound.
     """
 
     _fields = ("lower", "upper")
@@ -190,6 +191,12 @@ class Simplex(Set):
 
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
         start = span.start
+        if layout.size > 1 and all(shape[-1:] in ((), (1,)) for shape in layout.shapes):
+            warnings.warn(
+                f"Simplex acts along the last axis of each array, so with shapes {layout.shapes} "
+                "it fixes every entry at the total. Use a flat array for one probability vector.",
+                stacklevel=2,
+            )
         for shape in filter(math.prod, layout.shapes):
             totals = _broadcast(self.total, shape[:-1], layout, "Simplex's total")
             width = shape[-1] if shape else 1
@@ -213,8 +220,9 @@ def _excess(z: Array, totals: Array) -> Array:
 class Polytope(Set):
     """`A_ub @ z <= b_ub` and `A_eq @ z == b_eq`, for the flattened variable z.
 
-    Either pair may be left out. Unlike in `scipy.optimize.linprog`, z may be negative; intersect
-    with `NonNegative()` or a `Box` for bounds.
+    A pytree is flattened in JAX's order, which sorts a dict by key. Either pair may be left out.
+    Unlike in `scipy.optimize.linprog`, z may be negative; intersect with `NonNegative()` or a `Box`
+    for bounds.
     """
 
     _fields = ("A_ub", "b_ub", "A_eq", "b_eq")
@@ -300,21 +308,27 @@ class Constraint(Set):
 class _Function:
     function: Callable[..., Array]
 
-
-class Intersection(Set):
-    _fields = ("first", "second")
-
-    def __init__(self, first: Set, second: Set) -> None:
-        self.first, self.second = first, second
+    def __call__(self, *args: Any) -> Array:
+        return self.function(*args)
 
     def __repr__(self) -> str:
-        return f"{self.first!r} & {self.second!r}"
+        return repr(self.function)
+
+
+class Intersection(Set):
+    _fields = ("_first", "_second")
+
+    def __init__(self, first: Set, second: Set) -> None:
+        self._first, self._second = first, second
+
+    def __repr__(self) -> str:
+        return f"{self._first!r} & {self._second!r}"
 
     def _traced(self, layout: Layout) -> Set:
-        return Intersection(self.first._traced(layout), self.second._traced(layout))
+        return Intersection(self._first._traced(layout), self._second._traced(layout))
 
     def _members(self) -> Iterator[Set]:
-        for member in (self.first, self.second):
+        for member in (self._first, self._second):
             if isinstance(member, Intersection):
                 yield from member._members()
             elif not isinstance(member, Reals):
@@ -333,7 +347,7 @@ def is_bounded(sets: PyTree) -> bool:
 
     def sides(member: Set) -> tuple[bool, bool]:
         if isinstance(member, Intersection):
-            first, second = sides(member.first), sides(member.second)
+            first, second = sides(member._first), sides(member._second)
             return first[0] or second[0], first[1] or second[1]
         if isinstance(member, Box):
             return finite(member.lower), finite(member.upper)

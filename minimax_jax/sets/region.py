@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -96,6 +97,11 @@ class Region:
     @property
     def rows(self) -> tuple[Rows, ...]:
         return tuple(rows for block in self.blocks for rows in block.rows)
+
+    def per_rows(self, stacked: Array) -> list[Array]:
+        """Split a vector with an entry for each constraint row, to match `rows`."""
+        ends = itertools.accumulate(rows.count for rows in self.rows)
+        return [stacked[end - rows.count : end] for rows, end in zip(self.rows, ends, strict=True)]
 
     @functools.cached_property
     def barriers(self) -> tuple[Barrier, ...]:

@@ -9,7 +9,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def loss(payoffs):
-    solution = matrix_game(payoffs).solve()
+    solution = matrix_game(payoffs).solve(tol=1e-9)
     return solution.value + solution.x @ solution.x, solution.converged
 
 

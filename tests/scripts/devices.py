@@ -6,7 +6,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from benchmarks import cases
-from minimax_jax import problems
+from minimax_jax import minimize, problems
 
 jax.config.update("jax_enable_x64", True)
 assert jax.device_count() == 4
@@ -35,4 +35,14 @@ def fit(*data):
 
 
 data = cases.synthetic_samples(400, 3)
-np.testing.assert_allclose(fit(*jax.device_put(data, rows)).x, fit(*data).x, atol=1e-8)
+single = fit(*data).x
+np.testing.assert_allclose(fit(*jax.device_put(data, rows)).x, single, atol=1e-8)
+
+explicit = NamedSharding(jax.make_mesh((4,), ("data",), axis_types=(AxisType.Explicit,)), P("data"))
+np.testing.assert_allclose(fit(*jax.device_put(data, explicit)).x, single, atol=1e-8)
+gradients = jax.jit(batched)(jax.device_put(games, explicit))[1]
+np.testing.assert_allclose(gradients, expected[1], atol=1e-8)
+with jax.set_mesh(explicit.mesh):
+    target = jax.numpy.arange(3.0)
+    nearest = minimize(lambda x: ((x - target) ** 2).sum(), 0 * target).x
+    np.testing.assert_allclose(nearest, target, atol=1e-8)

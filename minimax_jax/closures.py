@@ -1,10 +1,12 @@
 """Notice when something that a Python function reads has changed since it was traced."""
 
+import collections
 import functools
 import types
 import zlib
 from collections.abc import Iterable
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -51,16 +53,30 @@ def _children(value: object) -> Iterable[object]:
         return (value.__func__,)
     if isinstance(value, property):
         return (value.fget,)
-    if isinstance(value, dict | list | tuple | set):
+    if isinstance(value, dict | list | tuple | set | frozenset | collections.deque):
         return value.values() if isinstance(value, dict) else value
+    if isinstance(value, jax.custom_jvp | jax.custom_vjp):
+        return [getattr(value, name, None) for name in ("fun", "jvp", "fwd", "bwd")]
     if isinstance(value, type):
         own = (v for name, v in vars(value).items() if name == "__call__" or name[:2] != "__")
         return () if _is_library(value) else (*own, *value.__bases__)
-    if isinstance(value, types.ModuleType) or _is_library(type(value)):
+    sparse = type(value).__module__.startswith("scipy.sparse")
+    if isinstance(value, types.ModuleType) or (_is_library(type(value)) and not sparse):
         return ()
     slots = [name for cls in type(value).__mro__ for name in getattr(cls, "__slots__", ())]
     attributes = getattr(value, "__dict__", {}).values()
     return type(value), *attributes, *(getattr(value, name, None) for name in slots)
+
+
+def _checksum(value: object) -> int | None:
+    """Of the contents of a NumPy array or its like, such as a table, which can change in place."""
+    if isinstance(value, type) or not hasattr(type(value), "__array__"):
+        return None
+    try:
+        entries = np.asarray(value).ravel("K")
+    except (TypeError, ValueError, RuntimeError):  # it cannot be read, so f did not read it
+        return 0
+    return zlib.crc32(entries.data if entries.dtype.kind in "biuf" else entries.tobytes())
 
 
 class Bindings:
@@ -68,12 +84,12 @@ class Bindings:
 
     def __init__(self, *roots: object) -> None:
         self.values: list[object] = []
-        self._checksums: list[int] = []  # of NumPy arrays, which can change in place
+        self._checksums: list[int] = []
         pending, seen = list(roots), set(map(id, roots))
         while pending and len(self.values) <= _MOST_OBJECTS:
             value = pending.pop()
-            if isinstance(value, np.ndarray):
-                self._checksums.append(zlib.crc32(value.ravel("K").data))
+            if (checksum := _checksum(value)) is not None:
+                self._checksums.append(checksum)
                 continue
             for child in _children(value):
                 # A reference to the function itself would keep its cache entry alive.

@@ -1,0 +1,57 @@
+"""Eliminate free multipliers while that is accurate, and otherwise factorise the whole system.
+
+Only λ stands on the diagonal of a player that enters f linearly and has no bounds. Eliminating it
+is several times cheaper than LU, but squares the condition number of the coupling.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import join, norm, probe, when, zeros_from
+from . import bordered, kernels
+from .dense import Eliminated, Reduction, factor_whole
+from .system import System
+
+_LARGEST_ERROR = 0.01
+
+
+class Factors(NamedTuple):
+    reduction: Reduction
+    inaccurate: Array
+    whole: bordered.Pivoted  # zeros unless the reduction is inaccurate
+
+
+@dataclasses.dataclass(frozen=True)
+class Guarded(Eliminated):
+    def _matrix(self, hessian: Any) -> Array:
+        kept, coupling, eliminated = self._blocks(hessian)
+        kept = kernels.diagonal_matrix(kept) if kept.ndim == 1 else kept
+        rows = self._in_order(kept, coupling), self._in_order(coupling.T, jnp.diag(eliminated))
+        return jnp.concatenate(self._in_order(*map(jnp.hstack, rows)))
+
+    def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
+        reduction, _ = super().factor(hessian, system)
+        # Try to recover known multipliers from their own right-hand side.
+        kept, eliminated = (system.signs[span] for span in self._spans)
+        known = system.mask(join(self._in_order(0 * kept, probe(eliminated)), kept))
+        rhs = system.product(
+            lambda v: self.product(hessian, v), join([known, 0 * system.row_signs], known)
+        )
+        error = super().solve(hessian, system, reduction, rhs)[0][: known.size] - known
+        inaccurate = norm(error[self._spans[1]]) > _LARGEST_ERROR * norm(known)
+
+        def whole() -> bordered.Pivoted:
+            return factor_whole(self._matrix(hessian), system)
+
+        fallback = when(inaccurate, lambda _: whole(), zeros_from(whole))
+        return Factors(reduction, inaccurate, fallback), 0
+
+    def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
+        solution, _ = super().solve(hessian, system, factors.reduction, rhs)
+        return when(factors.inaccurate, lambda _: factors.whole.solve(rhs), solution), 0
+
+    def row_scale(self, factors: Any) -> Array:
+        return super().row_scale(factors.reduction)
