@@ -3,7 +3,6 @@
 The corrected matrix is H + Σ uᵢuᵢᵀ/dᵢ. Woodbury's identity solves with it from the factors for H.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,10 +10,9 @@ from jax import Array, lax
 
 from ..numerics import embed, norm, ratio, select, varying
 from . import kernels
+from .system import Solve
 
 MOST_UPDATES = 12
-
-Solve = Callable[[Array], tuple[Array, Array | int]]
 
 
 class Secants(NamedTuple):

@@ -14,6 +14,8 @@ from ..objective import Objective
 from ..sets.constraints import Linearisation
 from ..structure import Structure
 
+Solve = Callable[[Array], tuple[Array, Array | int]]  # see `LinearAlgebra.solve`
+
 
 class RowBlock(NamedTuple):
     span: slice

@@ -149,16 +149,13 @@ class Monitor:
             (run.steps >= self.max_steps, Status.MAX_STEPS),
         )
         scores = Scores(rank, gap, now.error, now.excess)
-        return (
-            self._report(run, point, scores)
-            .keep_if(better, point, scores)
-            ._replace(
-                point=select(usable, point, run.point),
-                status=status,
-                allowed=jnp.where(usable, now.allowed, run.allowed),
-                trend=trend,
-                passes=run.passes + passes,
-            )
+        run = self._report(run, point, scores).keep_if(better, point, scores)
+        return run._replace(
+            point=select(usable, point, run.point),
+            status=status,
+            allowed=jnp.where(usable, now.allowed, run.allowed),
+            trend=trend,
+            passes=run.passes + passes,
         )
 
     def _confirmed(

@@ -96,11 +96,8 @@ def crn(
         length = norm(step)
         system = problem.system(it.z, it.duals, lam + tiny(step), center.z)
         if it.kept is None:
-            (factors, products), kept, stale = (
-                linear.factor(hessian, system),
-                None,
-                jnp.array(False),
-            )
+            factors, products = linear.factor(hessian, system)
+            kept, stale = None, jnp.array(False)
         else:
             stale = lam < 1.5 * it.kept.lam
             kept = when(
@@ -134,11 +131,8 @@ def crn(
         settled = move <= eps**0.7 * length + rounding
         settled |= ~stale & (move >= it.move) & (move <= eps**0.4 * length + 100 * rounding)
         gap = interior.complementarity(duals, step)
-        settled &= (
-            gap
-            <= eps**0.6 * (jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2)
-            + tiny(z) ** 0.5
-        )
+        scale = jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2
+        settled &= gap <= eps**0.6 * scale + tiny(z) ** 0.5
         if kept is not None:
             kept = kept._replace(lam=jnp.where(slow & stale, 0, kept.lam))
         sound = jnp.isfinite(move + gap)

@@ -1,19 +1,17 @@
 """One primal-dual predictor-corrector Newton step through the interior of a region."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..linalg.system import System
+from ..linalg.system import Solve, System
 from ..numerics import Scalar, embed, join, loop, ratio, select, tiny
 from ..sets.constraints import Dual, Equalities, Rows
 from ..sets.region import Region
 
 Duals = tuple[Dual, ...]
-Solve = Callable[[Array], tuple[Array, Array | int]]
 
 
 class Direction(NamedTuple):
