@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import epsilon, finite_or_zero, join, loop, norm, probe, ratio, tiny, varying
+from ..numerics import Scalar, finite_or_zero, join, loop, norm, probe, ratio, tiny, varying
 from .system import LinearAlgebra, System
 
 _SWEEPS, _PROBES = 3, 3
@@ -27,7 +27,7 @@ class _Minres(NamedTuple):
 
 
 def minres(
-    product: Callable[[Array], Array], rhs: Array, tolerance: float, limit: int
+    product: Callable[[Array], Array], rhs: Array, tolerance: Scalar, limit: int
 ) -> tuple[Array, Array]:
     """Paige and Saunders's method for a symmetric system; returns the iterations too."""
 
@@ -79,7 +79,7 @@ def _known_diagonal(system: System) -> Array:
 class MatrixFree(LinearAlgebra):
     """Keeps only the point at which the Hessian is taken. Memory is linear in the size of f."""
 
-    tolerance: float = 1e-3
+    tolerance: Scalar = 1e-3
 
     @property
     def evaluates(self) -> bool:
@@ -88,6 +88,9 @@ class MatrixFree(LinearAlgebra):
     @property
     def factorises(self) -> bool:
         return False
+
+    def rough_if(self, condition: Array | bool) -> "MatrixFree":
+        return dataclasses.replace(self, tolerance=jnp.where(condition, 0.03, self.tolerance))
 
     def hessian(self, z: Array) -> Array:
         return z
@@ -140,7 +143,7 @@ class MatrixFree(LinearAlgebra):
         scaled, iterations = minres(
             lambda v: factors * operator(factors * v) + shift * v,
             factors * (rhs - operator(guess)),
-            max(self.tolerance, 10 * epsilon(rhs)),
+            self.tolerance,
             min(_MOST_ITERATIONS, 20 * rhs.size),
         )
         return guess + factors * scaled, iterations + 1

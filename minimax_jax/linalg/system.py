@@ -145,6 +145,10 @@ class LinearAlgebra(abc.ABC):
     def factorises(self) -> bool:
         return True
 
+    def rough_if(self, condition: Array | bool) -> "LinearAlgebra":
+        """The same, but free to solve roughly where that saves work and `condition` holds."""
+        return self
+
     @abc.abstractmethod
     def hessian(self, z: Array) -> Any:
         """What must be kept of the Hessian at z, as a pytree."""

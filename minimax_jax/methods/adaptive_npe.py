@@ -8,6 +8,7 @@ Algorithm 6 and λ falls. When the Newton model fails, λ rises until it holds, 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -111,7 +112,7 @@ class AdaptiveNpe(Stepper):
 
     def _factorise(
         self, problem: Problem, state: State, run: Run, hessian: Any, system: System, stale: Array
-    ) -> tuple[Solve, State, Run]:
+    ) -> tuple[Callable[[Array | bool], Solve], State, Run]:
         """A solver for this step's system. With a stale Hessian it reuses what it can."""
         linear, kept, secants = problem.linear, state.kept, state.secants
         if kept is None:
@@ -121,11 +122,15 @@ class AdaptiveNpe(Stepper):
             due = run.running & (~stale | (kept.lam == 0))
             kept = when(due, lambda _: Kept(linear.factor(hessian, system)[0], state.lam), kept)
             factors, run = kept.factors, run.spend(factorizations=due)
-        solve: Solve = functools.partial(linear.solve, hessian, system, factors)
-        if secants is not None:
-            secants = select(stale, secants, Secants.none(len(secants.divisors), state.center))
-            solve = secants.correct(solve, system.signs.size + system.row_signs.size)
-        return solve, state._replace(kept=kept, secants=secants), run
+
+        def solver(predicting: Array | bool) -> Solve:
+            return functools.partial(linear.rough_if(predicting).solve, hessian, system, factors)
+
+        if secants is None:
+            return solver, state._replace(kept=kept), run
+        secants = select(stale, secants, Secants.none(len(secants.divisors), state.center))
+        corrected = secants.correct(solver(False), system.signs.size + system.row_signs.size)
+        return lambda _: corrected, state._replace(kept=kept, secants=secants), run
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         region, linear = problem.region, problem.linear
@@ -133,7 +138,7 @@ class AdaptiveNpe(Stepper):
         hessian, run = self.monitor.hessian(run, z, self.m)
         stale = run.age > 1 if self.m > 1 else jnp.array(False)
         system = problem.system(z, state.duals, lam, z)
-        solve, state, run = self._factorise(problem, state, run, hessian, system, stale)
+        solver, state, run = self._factorise(problem, state, run, hessian, system, stale)
 
         def field(point: Point) -> Array:
             return problem.field(point) + lam * (point.z - center)
@@ -142,7 +147,7 @@ class AdaptiveNpe(Stepper):
         floor = _least_complementarity(problem, state, field(start), gap)
         correctors = 2 if linear.factorises and z.size > _SECOND_CORRECTOR_FROM else 1
         direction, products = interior.newton_direction(
-            region, system, solve, z, state.duals, field(start), floor, correctors
+            region, system, solver, z, state.duals, field(start), floor, correctors
         )
         response = jnp.abs(linear.product(hessian, direction.dz * probe(z)))
         search = line_search(

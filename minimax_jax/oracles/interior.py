@@ -1,5 +1,6 @@
 """One primal-dual predictor-corrector Newton step through the interior of a region."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -74,7 +75,7 @@ def advance(
 def newton_direction(
     region: Region,
     system: System,
-    solve: Solve,
+    solver: Callable[[Array | bool], Solve],
     z: Array,
     duals: Duals,
     field: Array,
@@ -84,11 +85,12 @@ def newton_direction(
     """Mehrotra's direction, aiming at a complementarity of at least `floor`.
 
     Correctors after the first repeat the second-order correction, and are kept while they lengthen
-    the step. Also returns the Hessian-vector products that `solve` spent.
+    the step. `solver(predicting)` may be rough for the predictor, which only sets the correctors'
+    targets. Also returns the Hessian-vector products that it spent.
     """
     barriers = list(zip(region.barriers, duals, strict=True))
 
-    def towards(targets: tuple[Array, ...]) -> tuple[Direction, Array]:
+    def towards(targets: tuple[Array, ...], solve: Solve) -> tuple[Direction, Array]:
         force, defects = field, []
         for (barrier, dual), target in zip(barriers, targets, strict=True):
             pull, defect = barrier.pull_and_defect(z[barrier.span], dual, target)
@@ -111,7 +113,7 @@ def newton_direction(
         return Direction(dz, tuple(changes), to_boundary), jnp.int32(products)
 
     if not has_barrier(region):
-        return towards(tuple(dual.slack for dual in duals))
+        return towards(tuple(dual.slack for dual in duals), solver(False))
 
     current, pairs = complementarity(duals, z), pair_count(region, duals, z)
 
@@ -125,7 +127,7 @@ def newton_direction(
             jnp.where(barrier.present(dual), mu - trust * change.slack * change.weight, 0)
             for (barrier, dual), change in zip(barriers, last.duals, strict=True)
         )
-        direction, spent = towards(targets)
+        direction, spent = towards(targets, solver(index == 0))
         reached = complementarity(
             moved(duals, direction.duals, jnp.minimum(direction.to_boundary, 1)), z
         )
