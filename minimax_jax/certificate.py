@@ -21,8 +21,10 @@ class Multipliers(NamedTuple):
 
     values: Array  # for every row of the region
     normal: Array
+    uncancelled: Array  # what the normal vector's entries would be if no terms cancelled
     slackness: Array  # Σ|ν c|, spread over the entries that the constraints push on
     violation: Array  # the worst row's, as the relative change of z that would explain it
+    distance: Array  # at most that to the set
     separated: Array  # whether the multipliers prove that the set is empty
 
 
@@ -55,7 +57,8 @@ def certify(region: Region, z: Array, field: Array, multipliers: Multipliers | N
 def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multipliers:
     """Sum up the rows of the blocks that are not exact. Without `duals` their multipliers are 0."""
     normal, slackness, values = jnp.zeros_like(z), jnp.zeros_like(z), []
-    violation, separated = jnp.zeros((), z.dtype), jnp.array(False)
+    violation = farthest = jnp.zeros((), z.dtype)
+    uncancelled, separated = jnp.zeros_like(z), jnp.array(False)
     row_duals = iter(() if duals is None else duals[len(duals) - len(region.rows) :])
     eps = epsilon(z)
     for block in region.blocks:
@@ -83,6 +86,8 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             if isinstance(rows, AbsoluteSum):  # its normal vector is not a gradient of its row
                 products = (u @ (part - rows.center) - rows.radius * largest(u))[None]
             normal += embed(u, rows.span, z.size)
+            if rows.matrix is not None:
+                uncancelled += embed(jnp.abs(nu) @ jnp.abs(rows.matrix), rows.span, z.size)
             shares = jnp.abs(u) + tiny(u)
             slackness += embed(shares / shares.sum() * jnp.abs(products).sum(), rows.span, z.size)
             excess += jnp.sum(products)
@@ -91,9 +96,12 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             # Farkas's lemma, on a ball far larger than the point and its distance to the set.
             u = normal[block.span]
             corner, unbounded = block.hull.support(inside, u)
+            farthest = jnp.maximum(farthest, distance)
             radius = eps**-0.4 * (1 + size + distance)
             separated |= excess > noise + u @ (inside - corner) + radius * norm(unbounded)
-    return Multipliers(join(values, z), normal, slackness, violation, separated)
+    return Multipliers(
+        join(values, z), normal, uncancelled, slackness, violation, farthest, separated
+    )
 
 
 def relative_error(certificate: Certificate, z: Array, magnitude: Array) -> Array:

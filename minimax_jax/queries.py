@@ -11,9 +11,11 @@ from .inputs import Inputs, check_scalar, prepare
 from .layout import Layout, PyTree, with_arrays
 from .linalg.choice import choose
 from .meshes import on_any_mesh
+from .numerics import epsilon, join, largest, ratio
 from .oracles.crn import crn
 from .problem import Problem
 from .sets.catalogue import Reals
+from .sets.region import Region
 from .solution import Status
 from .solve import minimize
 
@@ -78,6 +80,15 @@ def _in_x(x: PyTree, y: PyTree, function: Any) -> Array:
     return function(x, y)
 
 
+def _is_outside(region: Region, z: Array) -> Array:
+    """Whether z misses the region by more than another solver's tolerance would explain."""
+    misses = [jnp.abs(z - region.project(z))]
+    for block in region.blocks:
+        for rows in () if block.exact else block.rows:
+            misses.append(ratio(rows.violation(z[rows.span]), rows.slopes(z[rows.span])))
+    return largest(join(misses, z)) > epsilon(z) ** (1 / 3) * jnp.maximum(1, largest(z))
+
+
 @jax.jit
 def _duality_gap(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> tuple[Array, Array]:
     inputs, pair = lax.stop_gradient((inputs, pair))
@@ -92,12 +103,15 @@ def _duality_gap(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> tuple
     rounding = 4 * jnp.finfo(lower.dtype).eps * sum(jnp.abs(r.value) for r in responses)
     upper = lower + rounding + sum(response.gap for response in responses)
     # A response that is not known to be feasible bounds nothing.
-    simple = inputs.region().exact
+    region = inputs.region()
+    simple = region.exact
     known = [
         r.converged | jnp.isfinite(r.gap) | (simple & (r.status != Status.INFEASIBLE))
         for r in responses
     ]
-    return jnp.where(known[0] & known[1], lower - rounding, -jnp.inf), upper
+    lower = jnp.where(known[0] & known[1], lower - rounding, -jnp.inf)
+    outside = _is_outside(region, objective.flatten(x, y))
+    return jnp.where(outside, jnp.inf, lower), jnp.where(outside, jnp.inf, upper)
 
 
 @on_any_mesh
@@ -116,7 +130,7 @@ def duality_gap(
     Returns:
         `(lower, upper)`, about `tol` apart on bounded sets. On an unbounded set no finite
         computation bounds the gap from above, so `upper` is `inf`; `lower` is still accurate.
-        Neither is differentiable.
+        Both are `inf` for a pair that is clearly outside the sets. Neither is differentiable.
     """
     if tol is not None:
         check_scalar(tol, "tol")

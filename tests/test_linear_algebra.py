@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,8 +107,8 @@ def test_dense_is_refused_past_its_limit():
         cases.neighbours(300_000).problem.solve(hessian="dense")
 
 
-LARGE = """
-import resource, jax, numpy as np
+LARGE = r"""
+import re, jax, numpy as np
 from benchmarks import cases
 jax.config.update("jax_enable_x64", True)
 case = cases.neighbours(300_000)
@@ -115,9 +117,11 @@ def loss(b):
     return solution.x @ solution.x, solution
 gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(*case.problem.args)
 assert case.check(solution.x, solution.y) <= 1e-8 and np.isfinite(gradient).all()
-assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 2 * 2**20
+# Not getrusage, whose peak a child inherits from the test runner.
+assert int(re.search(r"VmHWM:\s*(\d+) kB", open("/proc/self/status").read())[1]) < 2 * 2**20
 """
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_large_problem_and_its_gradient_fit_in_memory():
     finish(start_python("-c", LARGE, flags="--xla_backend_optimization_level=2"))

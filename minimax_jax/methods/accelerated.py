@@ -72,11 +72,11 @@ class Accelerated(Solver):
             return self.gamma(problem)
         # Begin with a term that rounding hides, so that it costs an easy problem no steps. A solver
         # that may cycle needs subproblems that are well regularised from the start.
-        return (epsilon(run.point.z) ** 1.5 if self.convergent else 1) * _natural_gamma(run)
+        return (epsilon(run.point.z) ** 3 if self.convergent else 1) * _natural_gamma(run)
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
-        gamma = jnp.asarray(self._gamma(problem, run), run.point.z.dtype)
         inner, run = self.inner.start(problem, run)
+        gamma = jnp.asarray(self._gamma(problem, run), run.point.z.dtype)
         return State(inner, gamma, jnp.int32(self.monitor.pace.budget)), run
 
     def _test(self, problem: Problem, center: Array, gamma: Array, run: Run) -> Verdict:

@@ -17,7 +17,7 @@ from jax import Array
 from ..certificate import certify, relative_error
 from ..linalg.secant import MOST_UPDATES, Secants
 from ..linalg.system import Solve, System
-from ..numerics import epsilon, norm, probe, ratio, select, tiny, when
+from ..numerics import Scalar, epsilon, norm, probe, ratio, select, tiny, when
 from ..oracles import interior
 from ..oracles.acceptance import Verdict, proximal_test
 from ..oracles.crn import Kept, nothing_kept
@@ -50,6 +50,11 @@ def _least_complementarity(problem: Problem, state: State, field: Array, gap: Ar
     return jnp.minimum(error / 100, state.reopening * gap)
 
 
+def _first_lambda(run: Run, length: Scalar = 1) -> Array:
+    scale = norm(run.magnitude()) / jnp.maximum(length, norm(run.point.z))
+    return epsilon(scale) ** 0.5 * jnp.where(scale > 0, scale, 1)
+
+
 def _lowered(lam: Array, search: Search, verdict: Verdict) -> Array:
     """λ after a step that worked: the smaller the error, the further it falls."""
     predicted = (search.misfit <= 0.1) & (search.longest > 0.5)
@@ -70,18 +75,22 @@ class AdaptiveNpe(Stepper):
     m: int = 1  # the most steps that one Hessian serves
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
-        point, region, magnitude = run.point, problem.region, run.magnitude()
+        point, region = run.point, problem.region
         z, eps = point.z, epsilon(point.z)
-        scale = norm(magnitude) / jnp.maximum(1, norm(z))
-        lam = eps**0.5 * jnp.where(scale > 0, scale, 1)
         if not region.barriers:
-            return State(point, (), z, lam, jnp.ones_like(lam)), run
+            return State(point, (), z, _first_lambda(run), jnp.ones((), z.dtype)), run
 
         # Leave the boundary only as far as the error warrants, so that warm starts stay warm.
-        error = relative_error(problem.certificate(point), z, magnitude)
+        error = relative_error(problem.certificate(point), z, run.magnitude())
         fraction = jnp.clip(3 * error, eps**0.6 if region.exact else 0.3, 0.9)
-        inside = problem.evaluate(region.inward(z, fraction))
+        # A distant set shows how large the solution will be.
+        length = 1 if point.multipliers is None else jnp.maximum(1, point.multipliers.distance)
+        inside = problem.evaluate(region.inward(z, fraction, length))
         point = select(inside.is_finite(), inside, point._replace(z=region.restore(z)))
+        # Next to a pole on the boundary, as `log` has, the measured scale was far too large.
+        relief = jnp.fmin(100 * norm(point.field) / norm(run.point.field), 1)
+        run = run._replace(point=point, sensitivity=relief * run.sensitivity)
+        lam, magnitude = _first_lambda(run, length), run.magnitude()
         z, certificate = point.z, problem.certificate(point)
         total = certificate.gap() + jnp.sum(
             jnp.abs(certificate.residual) * (fraction + jnp.abs(z))
@@ -93,7 +102,7 @@ class AdaptiveNpe(Stepper):
         one_sided = (
             jnp.isfinite(lower) != jnp.isfinite(upper) if region.exact else jnp.isinf(upper - lower)
         )
-        lam += jnp.any(one_sided) * 0.1 * total / jnp.sum(1 + z * z)
+        lam += jnp.any(one_sided) * 0.1 * total / jnp.sum(length**2 + z * z)
         duals = interior.start(region, z, total, fraction)
         return State(point, duals, z, lam, jnp.ones_like(lam)), run.spend(gradients=1)
 

@@ -82,7 +82,7 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     run = run.spend(gradients=gradients, hessians=int(linear.factorises and not linear.evaluates))
     run = monitor.observe(run, point, steps=0)
 
-    state, run = solver.start(problem, run)
+    state, run = solver.start(problem, run._replace(trend=run.trend.from_next_step()))
     _, run, _ = solver.solve(problem, state, run, unjudged)
     # Only a quadratic is sure to have a true gradient on the boundary.
     if (

@@ -1,13 +1,14 @@
 """The ledger that every loop shares: the best point, the counts and the status."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..certificate import Certificate
-from ..numerics import epsilon, largest, norm, select, when, zeros_from
+from ..numerics import epsilon, norm, select, when, zeros_from
 from ..problem import Point, Problem
 from ..solution import COUNTS, Status
 from . import history, tolerance
@@ -36,7 +37,7 @@ class Run(NamedTuple):
     allowed: Array  # the tolerance, for the gap and for the residual
     sensitivity: Array
     trend: Trend
-    passes: Array  # how many points have met the tolerance
+    since_pass: Array  # the points seen from the first that met the tolerance
     snapshot: Any  # the Hessian that lazy methods share
     age: Array  # steps taken with it
     log: history.Log | None
@@ -97,7 +98,7 @@ class Monitor:
             allowed=jnp.zeros(2, z.dtype),
             sensitivity=jnp.zeros_like(z),
             trend=Trend.unknown(z),
-            passes=zero,
+            since_pass=zero,
             snapshot=zeros_from(self.problem.linear.hessian, z) if lazy else None,
             age=jnp.int32(2**30),
             log=history.empty(self.history, (infinite[:3], counts)) if self.history else None,
@@ -116,7 +117,7 @@ class Monitor:
     def observe(self, run: Run, point: Point, steps: int = 1) -> Run:
         """Take note of a new point, and end the run if there is reason to."""
         certificate = self.problem.certificate(point)
-        sample = Sample(certificate.error(), largest(point.z))
+        sample = Sample.of(self.problem, point, certificate)
         usable, growth = point.is_finite() & run.running, run.trend.growth(sample)
         run, probed = self._probe(run, point, certificate, sample, usable)
         run = run.spend(steps=steps * run.running)
@@ -155,7 +156,7 @@ class Monitor:
             status=status,
             allowed=jnp.where(usable, now.allowed, run.allowed),
             trend=trend,
-            passes=run.passes + passes,
+            since_pass=run.since_pass + (passes | (run.since_pass > 0)),
         )
 
     def _confirmed(
@@ -168,22 +169,25 @@ class Monitor:
     ) -> Array:
         """Whether the steps have come to rest, as the default tolerance also demands.
 
-        In a narrow, unbounded valley a small backward error says little, but the next steps go far.
+        In a narrow valley, or beside a large offset, a small backward error says little, but the
+        next steps go far. Along a flat direction they never stop, so a few more steps suffice too.
         """
-        unbounded = certificate.residual != 0
-        near = tolerance.is_near(self.problem.region, point, run.best, unbounded * magnitude)
+        eps, unbounded = epsilon(point.z), certificate.residual != 0
+        move = functools.partial(tolerance.relative_move, self.problem.region, point, run.best)
+        lingering = (run.since_pass >= _MOST_UNCONFIRMED) & (now.excess <= 1)
         # One short step may just be a damped one, unless it removed most of the error.
-        undamped = (run.passes >= 2) | (now.error <= 0.1 * run.scores.residual)
-        # Along a flat direction, rounding keeps the steps going for ever.
-        noise = norm(certificate.residual) <= 2 * epsilon(point.z) * norm(magnitude)
-        drifting = noise & (run.passes >= _MOST_UNCONFIRMED) & (now.excess <= 1)
-        return ((run.steps > 0) & near & undamped) | drifting | ~jnp.any(unbounded)
+        undamped = (run.since_pass >= 2) | (now.error <= 0.1 * run.scores.residual)
+        noise = norm(certificate.residual) <= 2 * eps * norm(magnitude)
+        open_part = undamped & (move(unbounded * magnitude) <= eps**0.35) | (lingering & noise)
+        closed_part = (move(~unbounded * magnitude) <= 0.01) | lingering
+        at_rest = (run.steps > 0) & closed_part & (open_part | ~jnp.any(unbounded))
+        return at_rest | (certificate.error() == 0)
 
     def _probe(
         self, run: Run, point: Point, certificate: Certificate, sample: Sample, usable: Array
     ) -> tuple[Run, Array]:
         """Measure the sensitivity again if it may be out of date, and say whether it was."""
-        trend, settled = run.trend, jnp.array(False)
+        trend, settled = run.trend, None
         # With a given `tol` the sensitivity only sets the level of rounding, so it may be older.
         due = trend.changed_since_probe(sample, fall=30 if self.tol is None else 3000)
         if self.tol is None:
@@ -192,8 +196,9 @@ class Monitor:
             settled = trend.idle >= self.pace.settle
             due |= (old.excess <= 1) | (settled & (trend.idle < 4 * self.pace.settle))
         due &= usable
+        typical = jnp.maximum(sample.parts[1, :2], jnp.minimum(trend.peaks, 1))
         sensitivity, gradients = tolerance.sensitivity(
-            self.problem, point, run.sensitivity, due, settled, trend.idle
+            self.problem, point, run.sensitivity, due, settled, typical, trend.idle
         )
         return run._replace(sensitivity=sensitivity).spend(gradients=gradients), due
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..certificate import Certificate, relative_error
-from ..numerics import epsilon, finite_or_zero, largest, loop, norm, probe, ratio
+from ..numerics import epsilon, finite_or_zero, largest, loop, norm, probe, ratio, when
 from ..problem import Point, Problem
 from ..sets.region import Region
 
@@ -33,38 +33,52 @@ class Measure(NamedTuple):
 
 
 def sensitivity(
-    problem: Problem, point: Point, last: Array, due: Array, settled: Array, seed: Array
+    problem: Problem,
+    point: Point,
+    last: Array,
+    due: Array,
+    settled: Array | None,
+    typical: Array,
+    seed: Array,
 ) -> tuple[Array, Array]:
     """About |J| · |z| entry by entry if `due`, else `last`; and the gradients that it took.
 
     A difference of gradients needs no Hessian. Over a width near the tolerance itself, neither a
     singularity nor fast growth nearby can inflate it.
 
-    Rounding within f can keep a solution near zero from passing. So once progress has `settled`,
-    the rounding error that a second difference reveals is allowed too, up to that of entries of
-    size 1.
+    Rounding can keep a solution with zeros from passing, so there are two allowances once progress
+    has `settled`. An entry that is rounding beside its player's `typical` size may be wholly
+    wrong. And the rounding error within f that a second difference reveals is allowed, up to that
+    of entries of size 1.
     """
     z, region, factor = point.z, problem.region, default_factor(point.z)
     lower, upper = region.enclosure(z)
-    floor = jnp.where(settled, _NOISE_MULTIPLE * epsilon(z) / factor, factor)
-    sizes = jnp.maximum(jnp.abs(z), jnp.minimum(floor, jnp.minimum(z - lower, upper - z)))
-    width = 16 * factor
-    # Reflect at bounds, beyond which f may be undefined.
-    change = region.reflect(z, width * sizes * probe(z, seed)) - z
+    width, rounding = 16 * factor, _NOISE_MULTIPLE * epsilon(z)
+
+    def response(floor: Array | float, side: Array | int) -> Array:
+        sizes = jnp.maximum(jnp.abs(z), jnp.minimum(floor, jnp.minimum(z - lower, upper - z)))
+        # Reflect at bounds, beyond which f may be undefined.
+        change = region.reflect(z, width * sizes * probe(z, seed)) - z
+        return problem.objective.value_and_field(z + side * change)[1] - point.field
+
+    if settled is None:
+        fresh = when(due, lambda _: finite_or_zero(jnp.abs(response(factor, 1))) / width, last)
+        return fresh, jnp.int32(due)
+
+    negligible = rounding * problem.objective.per_player(typical)
+    zero_floor = jnp.where(settled & (jnp.abs(z) <= negligible), negligible / factor, 0)
 
     def difference(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, first, _ = carry
-        nearby = jnp.where(count == 0, z + change, z - change)
-        response = problem.objective.value_and_field(nearby)[1] - point.field
-        slope = finite_or_zero(jnp.abs(response)) / width
-        noise = _NOISE_MULTIPLE / factor * finite_or_zero(jnp.abs(first + response))
-        return (
-            count + 1,
-            response,
-            jnp.where(count == 0, slope, jnp.maximum(last, jnp.minimum(slope, noise))),
-        )
+        count, previous, result = carry
+        floor = jnp.where(count == 0, jnp.maximum(factor, zero_floor), rounding / factor)
+        change = response(floor, jnp.where(count == 2, -1, 1))
+        slope = finite_or_zero(jnp.abs(change)) / width
+        noise = _NOISE_MULTIPLE / factor * finite_or_zero(jnp.abs(previous + change))
+        result = jnp.where(count == 0, jnp.maximum(slope, settled * last), result)
+        allowance = jnp.where(count == 2, jnp.minimum(slope, noise), 0)
+        return count + 1, change, jnp.maximum(result, allowance)
 
-    wanted = due * (1 + jnp.int32(settled))
+    wanted = due * (1 + 2 * jnp.int32(settled))
     count, _, result = loop(lambda carry: carry[0] < wanted, difference, (jnp.int32(0), last, last))
     return result, count
 
@@ -72,14 +86,16 @@ def sensitivity(
 def magnitude(point: Point, sensitivity: Array) -> Array:
     """The size of the terms that make up each entry of F + u."""
     size = jnp.abs(point.field) + sensitivity
-    return size if point.multipliers is None else size + jnp.abs(point.multipliers.normal)
+    if point.multipliers is None:
+        return size
+    # Redundant rows can have huge multipliers, so only their rounding counts.
+    rounding = 4 * epsilon(size) / default_factor(size) * point.multipliers.uncancelled
+    return size + jnp.abs(point.multipliers.normal) + rounding
 
 
-def is_near(region: Region, point: Point, other: Point, sizes: Array) -> Array:
-    """Whether two points agree to half the default digits, weighting entries by their `sizes`."""
+def relative_move(region: Region, point: Point, other: Point, weights: Array) -> Array:
     z = point.z
-    extent = sizes @ (jnp.abs(z) + region.unit(z))
-    return sizes @ jnp.abs(z - other.z) <= default_factor(z) ** 0.5 * extent
+    return ratio(weights @ jnp.abs(z - other.z), weights @ (jnp.abs(z) + region.unit(z)))
 
 
 def measure(
@@ -97,11 +113,15 @@ def measure(
         jnp.where(region.bounded_entries(z), rounding, 0)
     )
     error = gap + norm(certificate.residual)
-    relative = relative_error(certificate, z, sizes)
+    # Each player's, since one that is in large units would hide the other's error.
+    spans = slice(0, region.boundary), slice(region.boundary, None)
+    relative = jnp.maximum(*(relative_error(certificate.part(s), z[s], sizes[s]) for s in spans))
     if tol is None:
         # Iterates that run off to infinity must not loosen their own tolerance.
         sizes = magnitude(point, sensitivity * jnp.minimum(1, 4 / growth))
         scale = factor * sizes * (certificate.reach + jnp.abs(z) + region.unit(z))
+        # The barrier treats all entries alike, so none gets below the rounding of the whole gap.
+        scale += 4 * epsilon(z) / factor * jnp.mean(scale)
         terms = ratio(jnp.maximum(region.pool(certificate.terms), 0), region.pool(scale))
         excess = largest(jnp.maximum(terms, ratio(jnp.abs(certificate.residual), factor * sizes)))
         if point.multipliers is not None:  # against the scale of the entries that it falls on

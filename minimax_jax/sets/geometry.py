@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import batch_last, epsilon, joint_sums, loop, norm, ratio, tiny
+from ..numerics import Scalar, batch_last, epsilon, joint_sums, loop, norm, ratio, tiny
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
 _SHORT_ROW = 24
@@ -51,8 +51,11 @@ class Geometry(abc.ABC):
         """A minimiser of ⟨g, ·⟩, and the part of g left out because it points to infinity."""
 
     @abc.abstractmethod
-    def inward(self, z: Array, fraction: Array | float) -> Array:
-        """A point of the set, moved away from the boundary by about `fraction` of its size."""
+    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
+        """A point of the set, moved away from the boundary by about `fraction` of its size.
+
+        A large set counts as no larger than `length` or the point itself.
+        """
 
     @abc.abstractmethod
     def diameter(self) -> Array: ...
@@ -90,7 +93,7 @@ class Space(Geometry):
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         return z, g
 
-    def inward(self, z: Array, fraction: Array | float) -> Array:
+    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
         return z
 
     def diameter(self) -> Array:
@@ -121,8 +124,9 @@ class Interval(Space):
         reachable = jnp.isfinite(self.upper - self.lower) | near
         return jnp.where(reachable, corner, z), jnp.where(reachable, 0, g)
 
-    def inward(self, z: Array, fraction: Array | float) -> Array:
-        margin = fraction * jnp.minimum((self.upper - self.lower) / 2, jnp.maximum(1, jnp.abs(z)))
+    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
+        size = jnp.maximum(length, jnp.abs(z))
+        margin = fraction * jnp.minimum((self.upper - self.lower) / 2, size)
         return self.restore(jnp.clip(z, self.lower + margin, self.upper - margin))
 
     def restore(self, z: Array) -> Array:
@@ -171,7 +175,7 @@ class Simplices(Geometry):
         least = (rows == rows.min(-1, keepdims=True)).astype(z.dtype)
         return (least * (self.totals / least.sum(-1, keepdims=True))).ravel(), jnp.zeros_like(g)
 
-    def inward(self, z: Array, fraction: Array | float) -> Array:
+    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
         floor = fraction * self.totals / self.width
         return self.restore(jnp.maximum(self._rows(z), floor).ravel())
 
@@ -216,7 +220,7 @@ class EuclideanBall(Geometry):
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         return self.center - self.radius * ratio(g, norm(g)), jnp.zeros_like(g)
 
-    def inward(self, z: Array, fraction: Array | float) -> Array:
+    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
         return self._shrink(z, (1 - fraction / 2) * self.radius)
 
     def rescale(self, z: Array) -> Array:

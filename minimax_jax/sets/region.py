@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import join
+from ..numerics import Scalar, join
 from .constraints import Barrier, Bound, Rows
-from .geometry import Enclosure, Geometry, Interval
+from .geometry import Enclosure, EuclideanBall, Geometry, Interval, Simplices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +95,11 @@ class Region:
         return all(block.exact for block in self.blocks)
 
     @property
+    def compact(self) -> bool:
+        """Whether the region is bounded whatever its parameters are."""
+        return all(isinstance(block.hull, Simplices | EuclideanBall) for block in self.blocks)
+
+    @property
     def rows(self) -> tuple[Rows, ...]:
         return tuple(rows for block in self.blocks for rows in block.rows)
 
@@ -150,8 +155,8 @@ class Region:
 
         return project
 
-    def inward(self, z: Array, fraction: Array | float) -> Array:
-        return self._each(lambda hull, part: hull.inward(part, fraction), z)
+    def inward(self, z: Array, fraction: Scalar, length: Scalar = 1) -> Array:
+        return self._each(lambda hull, part: hull.inward(part, fraction, length), z)
 
     def restore(self, z: Array) -> Array:
         return self._each(lambda hull, part: hull.restore(part), z)
