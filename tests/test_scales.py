@@ -49,12 +49,11 @@ def test_a_polytope_far_from_the_start(accuracy):
     """A transport problem, whose equalities are redundant."""
     rows = np.r_[np.kron(np.eye(2), np.ones(3)), np.kron(np.ones(2), np.eye(3))]
     costs = np.array([4.0, 6, 9, 5, 3, 8])
-    for unit in (1.0, 1e4, 1e7):
+    optimum = linprog(costs, A_eq=rows, b_eq=[3, 5, 2, 4, 2]).fun
+    for unit in (1e-4, 1.0, 1e4, 1e7):
         flows = NonNegative() & mj.Polytope(A_eq=rows, b_eq=unit * np.array([3.0, 5, 2, 4, 2]))
         solution = mj.minimize(jnp.dot, np.zeros(6), (costs,), x_set=flows)
-        close(
-            solution.value / unit / linprog(costs, A_eq=rows, b_eq=[3, 5, 2, 4, 2]).fun, 1, accuracy
-        )
+        close(solution.value / (unit * optimum), 1, accuracy)
 
 
 def test_large_multipliers_are_no_divergence(accuracy):

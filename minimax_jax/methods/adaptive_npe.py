@@ -17,7 +17,7 @@ from jax import Array
 from ..certificate import certify, relative_error
 from ..linalg.secant import MOST_UPDATES, Secants
 from ..linalg.system import Solve, System
-from ..numerics import Scalar, epsilon, norm, probe, ratio, select, tiny, when
+from ..numerics import Scalar, epsilon, norm, probe, ratio, select, tiny, when, zeros_from
 from ..oracles import interior
 from ..oracles.acceptance import Verdict, proximal_test
 from ..oracles.crn import Kept, nothing_kept
@@ -53,6 +53,22 @@ def _least_complementarity(problem: Problem, state: State, field: Array, gap: Ar
 def _first_lambda(run: Run, length: Scalar = 1) -> Array:
     scale = norm(run.magnitude()) / jnp.maximum(length, norm(run.point.z))
     return epsilon(scale) ** 0.5 * jnp.where(scale > 0, scale, 1)
+
+
+def _verdict(problem: Problem, search: Search, center: Array, lam: Array) -> Verdict:
+    """The acceptance test. Its projection is spared while the barrier dwarfs the proximal term."""
+    point, region = search.point, problem.region
+
+    def test() -> Verdict:
+        slackness = 0.0 if point.multipliers is None else jnp.sum(point.multipliers.slackness)
+        g = problem.guided_field(point)
+        return proximal_test(region.project, point.z, center, g, lam, slackness)
+
+    if not interior.has_barrier(region):
+        return test()
+    proximal = lam * jnp.sum(jnp.square(point.z - center) + jnp.square(point.z))
+    possible = interior.complementarity(search.duals, lam) <= 100 * point.z.size * proximal
+    return when(possible, lambda _: test(), zeros_from(test))
 
 
 def _lowered(lam: Array, search: Search, verdict: Verdict) -> Array:
@@ -168,10 +184,7 @@ class AdaptiveNpe(Stepper):
             defect = system.mask(change - linear.product(hessian, point.z - z))
             secants = secants.update(point.z - z, defect, 8 * epsilon(z) * run.magnitude())
 
-        slackness = 0.0 if point.multipliers is None else jnp.sum(point.multipliers.slackness)
-        verdict = proximal_test(
-            region.project, point.z, center, problem.guided_field(point), lam, slackness
-        )
+        verdict = _verdict(problem, search, center, lam)
         failed = ~stale & (search.cut < 0.1)  # a stale Hessian takes the blame before λ does
         if self.m > 1:
             outdated = failed | (stale & (search.misfit > 0.6))

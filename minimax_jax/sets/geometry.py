@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import Scalar, batch_last, epsilon, joint_sums, loop, norm, ratio, tiny
+from ..numerics import Scalar, batch_last, epsilon, joint_sums, largest, loop, norm, ratio, tiny
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
 _SHORT_ROW = 24
@@ -106,7 +106,7 @@ class Space(Geometry):
         return terms
 
     def unit(self, z: Array) -> Array:
-        return jnp.full_like(z, epsilon(z) ** 0.3)
+        return jnp.full_like(z, jnp.clip(largest(z), epsilon(z) ** 0.6, epsilon(z) ** 0.3))
 
 
 @dataclasses.dataclass(frozen=True)
