@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, finish, start_python
+from helpers import close, failing, finish, start_python
+from scipy.optimize import lsq_linear
 
 import minimax_jax as mj
 from benchmarks import cases
@@ -92,6 +93,18 @@ def test_free_multipliers_of_any_conditioning(condition):
         np.linalg.norm(np.r_[np.sinh(x - planted) + y @ rows + 1e-3, rows @ (x - planted)]) <= 1e-8
     )
     assert solution.stats.steps <= 30
+
+
+def test_minimising_with_a_dense_singular_hessian():
+    features, targets = cases.gaussian(100, 150), cases.gaussian(100, seed=1)
+
+    def h(x, sign):
+        return sign * jnp.sum((features @ x - targets) ** 2) / 2
+
+    options = {"x_set": mj.Box(-0.1, 0.1), "tol": 1e-9}
+    solution = mj.minimize(h, np.zeros(150), (1.0,), **options)
+    close(solution.value, lsq_linear(features, targets, (-0.1, 0.1), "bvls").cost, 1e-8)
+    failing(mj.Status.NOT_CONVEX_CONCAVE, mj.minimize, h, np.zeros(150), (-1.0,), **options)
 
 
 def test_minimising_a_separable_function_needs_no_matrix():

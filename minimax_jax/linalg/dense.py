@@ -16,6 +16,7 @@ from .system import LinearAlgebra, System
 
 # Hessian columns are computed in groups whose intermediate values hold at most this many entries.
 _MOST_ENTRIES = 2**25
+_CHOLESKY_FROM = 128  # rows; below, LU takes about as long and is quicker to compile
 
 
 def _columns(product: Callable[[Array], Any], size: int, like: Array, structure: Structure) -> Any:
@@ -34,18 +35,17 @@ def _pin(matrix: Array, free: Array | None, signs: Array) -> Array:
     return jnp.where(free[:, None] & free[None], matrix, kernels.diagonal_matrix(signs))
 
 
-def factor_whole(hessian: Array, system: System) -> bordered.Pivoted:
+def whole_matrix(hessian: Array, system: System) -> bordered.Matrix:
     size, signs, row_signs = system.signs.size, system.signs, system.row_signs
     corner = hessian + kernels.diagonal_matrix(signs * system.diagonal)
     corner = _pin(corner + system.curvature_matrix(slice(0, size)), system.free, signs)
     last = kernels.diagonal_matrix(-row_signs * system.compliance)
-    matrix = bordered.Matrix(corner, system.row_matrix(), last, signs, -row_signs)
-    return bordered.pivoted(matrix, system.damping)
+    return bordered.Matrix(corner, system.row_matrix(), last, signs, -row_signs)
 
 
 @dataclasses.dataclass(frozen=True)
 class Whole(LinearAlgebra):
-    """One LU factorisation of the whole system: the most stable way."""
+    """One factorisation of the whole system, by LU unless it is definite: the most stable way."""
 
     constant: Array | None = None
 
@@ -71,8 +71,12 @@ class Whole(LinearAlgebra):
         span = self.objective.spans[player]
         return self._matrix(hessian)[span, span] @ v
 
-    def factor(self, hessian: Any, system: System) -> tuple[bordered.Pivoted, int]:
-        return factor_whole(self._matrix(hessian), system), 0
+    def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
+        matrix = whole_matrix(self._matrix(hessian), system)
+        definite = not self.objective.layouts[1].size and not matrix.rows.size
+        if definite and len(matrix.corner) > _CHOLESKY_FROM:
+            return bordered.cholesky(matrix, system.damping), 0
+        return bordered.pivoted(matrix, system.damping), 0
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
         return factors.solve(rhs), 0

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..numerics import join, norm, probe, when, zeros_from
 from . import bordered, kernels
-from .dense import Eliminated, Reduction, factor_whole
+from .dense import Eliminated, Reduction, whole_matrix
 from .system import System
 
 _LARGEST_ERROR = 0.01
@@ -44,7 +44,7 @@ class Guarded(Eliminated):
         inaccurate = norm(error[self._spans[1]]) > _LARGEST_ERROR * norm(known)
 
         def whole() -> bordered.Pivoted:
-            return factor_whole(self._matrix(hessian), system)
+            return bordered.pivoted(whole_matrix(self._matrix(hessian), system), system.damping)
 
         fallback = when(inaccurate, lambda _: whole(), zeros_from(whole))
         return Factors(reduction, inaccurate, fallback), 0
