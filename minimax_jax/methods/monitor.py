@@ -122,7 +122,7 @@ class Monitor:
         run, probed = self._probe(run, point, certificate, sample, usable)
         run = run.spend(steps=steps * run.running)
         region, magnitude = self.problem.region, tolerance.magnitude(point, run.sensitivity)
-        now = tolerance.measure(region, point, certificate, run.sensitivity, self.tol, growth)
+        now = self._measure(run, point, certificate, sample)
 
         rank = now.error
         if point.multipliers is not None:
@@ -159,6 +159,14 @@ class Monitor:
             since_pass=run.since_pass + (passes | (run.since_pass > 0)),
         )
 
+    def _measure(
+        self, run: Run, point: Point, certificate: Certificate, sample: Sample
+    ) -> tolerance.Measure:
+        growth, settled = run.trend.growth(sample), run.trend.idle >= self.pace.settle
+        return tolerance.measure(
+            self.problem.region, point, certificate, run.sensitivity, self.tol, growth, settled
+        )
+
     def _confirmed(
         self,
         run: Run,
@@ -191,8 +199,7 @@ class Monitor:
         # With a given `tol` the sensitivity only sets the level of rounding, so it may be older.
         due = trend.changed_since_probe(sample, fall=30 if self.tol is None else 3000)
         if self.tol is None:
-            region, growth = self.problem.region, trend.growth(sample)
-            old = tolerance.measure(region, point, certificate, run.sensitivity, None, growth)
+            old = self._measure(run, point, certificate, sample)
             settled = trend.idle >= self.pace.settle
             due |= (old.excess <= 1) | (settled & (trend.idle < 4 * self.pace.settle))
         due &= usable

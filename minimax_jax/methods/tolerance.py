@@ -105,6 +105,7 @@ def measure(
     sensitivity: Array,
     tol: Array | None,
     growth: Array | float = 1.0,
+    settled: Array | bool = False,
 ) -> Measure:
     z, factor = point.z, default_factor(point.z)
     sizes = magnitude(point, sensitivity)
@@ -120,8 +121,8 @@ def measure(
         # Iterates that run off to infinity must not loosen their own tolerance.
         sizes = magnitude(point, sensitivity * jnp.minimum(1, 4 / growth))
         scale = factor * sizes * (certificate.reach + jnp.abs(z) + region.unit(z))
-        # The barrier treats all entries alike, so none gets below the rounding of the whole gap.
-        scale += 4 * epsilon(z) / factor * jnp.mean(scale)
+        # The barrier treats all entries alike, so the rounding of the whole gap can hold them up.
+        scale += settled * 4 * epsilon(z) / factor * jnp.mean(scale)
         terms = ratio(jnp.maximum(region.pool(certificate.terms), 0), region.pool(scale))
         excess = largest(jnp.maximum(terms, ratio(jnp.abs(certificate.residual), factor * sizes)))
         if point.multipliers is not None:  # against the scale of the entries that it falls on
