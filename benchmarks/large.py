@@ -13,6 +13,7 @@ from benchmarks import cases
 from benchmarks.timing import describe_machine, duration, header, race, row
 
 TOL = 1e-8
+SECONDS = 20  # enough for both sizes to get every round
 SIZES = {"neighbours": (30_000, 300_000), "robust": (10_000, 100_000)}
 
 
@@ -29,7 +30,7 @@ def measure(name, size):
             return solution.x @ solution.x, solution
 
         differentiate = jax.jit(jax.grad(loss, has_aux=True))
-        timing = race({name: lambda: differentiate(*case.problem.args)})[name]
+        timing = race({name: lambda: differentiate(*case.problem.args)}, SECONDS)[name]
         gradient, solution = timing.result
         assert np.isfinite(gradient).all()
     else:
@@ -37,7 +38,7 @@ def measure(name, size):
             cases.robust_logistic(*cases.synthetic_samples(size, 30)),
             f"Robust logistic, {size:,}×30",
         )
-        timing = race({name: lambda: case.problem.solve(tol=TOL)})[name]
+        timing = race({name: lambda: case.problem.solve(tol=TOL)}, SECONDS)[name]
         solution = timing.result
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**30 if sys.platform == "darwin" else 2**20

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 
-_SECONDS, _MOST_ROUNDS = 2.0, 15
+_MOST_ROUNDS = 15
 
 
 class Timing(NamedTuple):
@@ -22,13 +22,13 @@ def _once(call):
     return time.perf_counter() - start, result
 
 
-def race(calls: dict[str, Callable]) -> dict[str, Timing]:
+def race(calls: dict[str, Callable], seconds: float = 2.0) -> dict[str, Timing]:
     """Each call's first and best later time. Rounds interleave, so drift hits all alike."""
     first = {name: _once(call) for name, call in calls.items()}
     warm = {name: [] for name in calls}
     for _ in range(_MOST_ROUNDS):
         for name, call in calls.items():
-            if sum(warm[name]) < _SECONDS:
+            if sum(warm[name]) < seconds:
                 warm[name].append(_once(call)[0])
     return {name: Timing(first[name][0], min(warm[name]), first[name][1]) for name in calls}
 

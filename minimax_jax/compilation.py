@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 T = TypeVar("T")
 
@@ -34,9 +33,14 @@ def _jitted(function: Callable[..., T], options: tuple[tuple[str, Any], ...]) ->
     return jax.jit(function, static_argnums=0, compiler_options=usable)
 
 
+@jax.jit
+def _constant() -> int:
+    return 0
+
+
 def _is_staging() -> bool:
     """Whether a `jit` or a loop is recording, in which case even constants become tracers."""
-    return isinstance(lax.stop_gradient(jax.device_put(0)), jax.core.Tracer)
+    return isinstance(_constant(), jax.core.Tracer)
 
 
 def call(function: Callable[..., T], static: Any, *args: Any, brief: bool) -> T:

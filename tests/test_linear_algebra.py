@@ -95,6 +95,13 @@ def test_free_multipliers_of_any_conditioning(condition):
     assert solution.stats.steps <= 30
 
 
+def test_very_many_sample_weights():
+    case = cases.robust_logistic(*cases.synthetic_samples(40_000, 3))
+    solution = case.problem.solve(tol=1e-8)
+    assert case.check(solution.x, solution.y) <= 1e-8
+    assert solution.stats.steps == solution.stats.factorizations <= 15
+
+
 def test_minimising_with_a_dense_singular_hessian():
     features, targets = cases.gaussian(100, 150), cases.gaussian(100, seed=1)
 

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import epsilon, finite_or_zero, join, tiny
+from ..numerics import epsilon, finite_or_zero, join, tiny, when
 from ..objective import Objective
 from ..structure import Structure
 from . import bordered, kernels
+from .coupling import Border, make_border
 from .system import LinearAlgebra, System
 
 # Hessian columns are computed in groups whose intermediate values hold at most this many entries.
@@ -95,8 +96,25 @@ class Blocks(NamedTuple):
 
 class Reduction(NamedTuple):
     factors: bordered.Pivoted | bordered.Definite
-    border: Array  # the eliminated columns, each divided by the square root of its pivot
+    border: Border  # the eliminated columns, each divided by the square root of its pivot
     inverse_root: Array
+
+
+def _raised_pivots(pivots: Array, corner: Array, coupling: Array, likely: bool) -> Array:
+    """A pivot far below the coupling would drown the kept block in rounding.
+
+    Raising it only damps the step, since the right-hand side stays exact. Unless small pivots are
+    `likely`, a bound on the rise decides first whether that pass over the coupling is needed.
+    """
+    share, lengths = epsilon(pivots) ** 0.62, jnp.sqrt(jnp.einsum("ij,ij->i", coupling, coupling))
+
+    def raised(pivots: Array) -> Array:
+        stiffness = jnp.abs(jnp.diagonal(corner)) + lengths + tiny(pivots)
+        return pivots + share * ((1 / stiffness) @ jnp.square(coupling))
+
+    if likely:
+        return raised(pivots)
+    return when(jnp.min(pivots) < 10 * share * jnp.sum(lengths), raised, pivots)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,18 +189,14 @@ class Eliminated(LinearAlgebra):
             corner = _pin(corner, system.free[kept], signs)
             coupling = jnp.where(system.free[kept][:, None], coupling, 0)
 
-        # A pivot far below the coupling would drown the kept block in rounding. Raising it only
-        # damps the step, since the right-hand side stays exact.
-        squares = jnp.square(coupling)
-        stiffness = jnp.abs(jnp.diagonal(corner)) + jnp.sqrt(squares.sum(1)) + tiny(signs)
-        floor = epsilon(signs) ** 0.62 * ((1 / stiffness) @ squares)
         pivots = jnp.abs(system.diagonal[eliminated] - sign * blocks.eliminated)
-        inverse_root = lax.rsqrt(jnp.maximum(pivots + floor, tiny(signs)))
+        pivots = _raised_pivots(pivots, corner, coupling, self.structure.zero[self.player])
+        inverse_root = lax.rsqrt(jnp.maximum(pivots, tiny(signs)))
         if system.free is not None:
             inverse_root = jnp.where(system.free[eliminated], inverse_root, 0)
 
-        border = jnp.concatenate([coupling, rows[:, eliminated]]) * inverse_root[None]
-        gram, size = sign * kernels.gram(border), signs.size
+        border = make_border(coupling, rows[:, eliminated], inverse_root)
+        gram, size = sign * border.gram(), signs.size
         matrix = bordered.Matrix(
             corner + gram[:size, :size],
             rows[:, kept] + gram[size:, :size],
@@ -200,11 +214,9 @@ class Eliminated(LinearAlgebra):
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
         (kept, eliminated), sign = self._spans, (1.0 if self.player else -1.0)
         scaled = factors.inverse_root * rhs[eliminated]
-        reduced = join([rhs[kept], rhs[system.signs.size :]], rhs) + sign * (
-            factors.border @ scaled
-        )
-        solution = factors.factors.solve(reduced)
-        rest = sign * factors.inverse_root * (solution @ factors.border - scaled)
+        remaining = join([rhs[kept], rhs[system.signs.size :]], rhs)
+        solution = factors.factors.solve(remaining + sign * factors.border.apply(scaled))
+        rest = sign * factors.inverse_root * (factors.border.transpose(solution) - scaled)
         count = kept.stop - kept.start
         return join([*self._in_order(solution[:count], rest), solution[count:]], rhs), 0
 

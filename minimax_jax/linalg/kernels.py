@@ -86,17 +86,20 @@ def _eliminate(vectors: Array, pivots: Array, count: Array, column: Array) -> Ar
 def _jordan(columns: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination with partial pivoting, in product form.
 
-    Column k is replaced by the k-th elimination vector, whose pivot is in row `pivots[k]`. Each
-    column is written once, which keeps a large batch in the cache.
+    Column k is replaced by the k-th elimination vector, whose pivot is in row `pivots[k]`. One
+    matrix updates all later columns at once, which takes fewer kernels. A batch updates a column
+    only when its turn comes, which moves far less memory.
     """
-    index = lax.broadcasted_iota(jnp.int32, columns.shape[1:], 0)
+    index, batched = lax.broadcasted_iota(jnp.int32, columns.shape[1:], 0), columns.ndim > 2
 
     def replace(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         vectors, pivots, used = carry
-        column = _eliminate(vectors, pivots, k, vectors[k])
+        column = _eliminate(vectors, pivots, k, vectors[k]) if batched else vectors[k]
         pivot = lax.argmax(jnp.where(used, -1, jnp.abs(column)), 0, jnp.int32)
         chosen = index == pivot[None]
         vector = jnp.where(chosen, column - 1, column) / _entry(column, pivot, 0)
+        if not batched:
+            vectors -= jnp.where(index[:, None] > k, _entry(vectors, pivot, 1), 0) * vector[None]
         put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
         return put(vectors, vector), put(pivots, pivot), used | chosen
 

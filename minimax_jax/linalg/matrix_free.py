@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import Scalar, finite_or_zero, join, loop, norm, probe, ratio, tiny, varying
+from ..numerics import Scalar, finite_or_zero, join, loop, norm, probe, ratio, varying
 from .system import LinearAlgebra, System
 
 _SWEEPS, _PROBES = 3, 3
@@ -75,6 +75,20 @@ def _known_diagonal(system: System) -> Array:
     return join(parts, system.signs)
 
 
+def _denoised(sizes: Array, known: Array, spans: tuple[slice, slice]) -> Array:
+    """Move each estimate to its player's typical one, as far as chance could explain.
+
+    Among many rows some samples nearly cancel, and each such outlier would cost iterations.
+    """
+
+    def of_player(span: slice) -> Array:
+        part = sizes[span]
+        typical = jnp.exp(jnp.mean(jnp.log(part), where=jnp.abs(known[span]) < part))
+        return jnp.fmax(part / 2, jnp.minimum(jnp.where(typical > 0, typical, part), 30 * part))
+
+    return join([*map(of_player, spans), sizes[spans[1].stop :]], sizes)
+
+
 @dataclasses.dataclass(frozen=True)
 class MatrixFree(LinearAlgebra):
     """Keeps only the point at which the Hessian is taken. Memory is linear in the size of f."""
@@ -124,10 +138,7 @@ class MatrixFree(LinearAlgebra):
                 return total + jnp.square(scale * operator(direction)) / _PROBES
 
             sizes = jnp.sqrt(lax.fori_loop(0, _PROBES, add_sample, varying(jnp.zeros_like(scale))))
-            # Among many rows some samples cancel by chance, so lift low ones towards the typical.
-            sizes /= scale**2
-            typical = jnp.exp(jnp.mean(jnp.log(sizes + tiny(sizes)), where=jnp.abs(known) <= sizes))
-            sizes = jnp.fmax(sizes, jnp.minimum(typical, 10 * sizes))
+            sizes = _denoised(sizes / scale**2, known, self.objective.spans)
             squares = jnp.square(jnp.hypot(sizes, known) * scale**2)
             return jnp.where(squares > 0, scale * lax.rsqrt(jnp.sqrt(squares)), scale)
 

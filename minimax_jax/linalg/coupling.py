@@ -1,0 +1,61 @@
+"""The eliminated columns of a Newton matrix: the coupling above the constraints' rows, scaled."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import kernels
+
+_PANEL = 2048  # columns
+_WIDE = 16 * _PANEL
+
+
+class Stored(NamedTuple):
+    matrix: Array
+
+    def apply(self, v: Array) -> Array:
+        return self.matrix @ v
+
+    def transpose(self, v: Array) -> Array:
+        return v @ self.matrix
+
+    def gram(self) -> Array:
+        return kernels.gram(self.matrix)
+
+
+class Wide(NamedTuple):
+    """Too large for the cache, so it is assembled only a panel at a time."""
+
+    coupling: Array
+    rows: Array
+    scale: Array
+
+    def apply(self, v: Array) -> Array:
+        return jnp.concatenate([self.coupling @ (self.scale * v), self.rows @ (self.scale * v)])
+
+    def transpose(self, v: Array) -> Array:
+        count = len(self.coupling)
+        return self.scale * (v[:count] @ self.coupling + v[count:] @ self.rows)
+
+    def gram(self) -> Array:
+        def part(start: Array | int, width: int) -> Array:
+            return _stored(*(lax.dynamic_slice_in_dim(a, start, width, -1) for a in self)).gram()
+
+        def by_panels() -> Array:
+            count = (self.scale.size - 1) // _PANEL
+            last = part(count * _PANEL, self.scale.size - count * _PANEL)
+            return lax.fori_loop(0, count, lambda i, total: total + part(i * _PANEL, _PANEL), last)
+
+        return lax.platform_dependent(cpu=by_panels, default=lambda: _stored(*self).gram())
+
+
+Border = Stored | Wide
+
+
+def _stored(coupling: Array, rows: Array, scale: Array) -> Stored:
+    return Stored(jnp.concatenate([coupling, rows]) * scale[None])
+
+
+def make_border(coupling: Array, rows: Array, scale: Array) -> Border:
+    return (Wide if scale.size >= _WIDE else _stored)(coupling, rows, scale)
