@@ -21,7 +21,8 @@ MOST_STEPS = 60_000
 
 
 def saddle_methods(rho):
-    adam = mj.FirstOrder(optax.optimistic_adam_v2(0.01))
+    rate = optax.exponential_decay(0.03, 5000, 0.5, end_value=1e-4)
+    adam = mj.FirstOrder(optax.optimistic_adam_v2(rate, b1=0.0))
     return {
         "NPE(rho)": mj.NPE(rho),
         "LEN(3, rho)": mj.LEN(3, rho),

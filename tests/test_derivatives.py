@@ -166,6 +166,22 @@ def test_with_an_eliminated_block():
     check_grads(weights, (0.5,), order=1, modes=["rev"], eps=1e-5, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("temperature", [1.0, 0.01, 1e-5])
+def test_with_an_eliminated_block_of_any_stiffness(temperature):
+    payoffs, change = cases.gaussian(2, 70, 70)
+
+    def strategies(payoffs):
+        solution = problems.entropic_game(payoffs, temperature).solve(tol=1e-13)
+        return solution.x, solution.y
+
+    (x, y), actual = jax.jvp(strategies, (payoffs,), (change,))
+    # Differentiate x = softmax(−Ay/τ) and y = softmax(Aᵀx/τ).
+    x_slope, y_slope = ((np.diag(p) - np.outer(p, p)) / temperature for p in (x, y))
+    system = np.block([[np.eye(70), x_slope @ payoffs], [-y_slope @ payoffs.T, np.eye(70)]])
+    expected = np.linalg.solve(system, np.r_[-x_slope @ change @ y, y_slope @ (x @ change)])
+    close(np.concatenate(actual), expected, 1e-6)
+
+
 def test_float32(float32):
     def first_probability(payoffs):
         return problems.entropic_game(payoffs, 0.5).solve().x[0]

@@ -29,21 +29,29 @@ def _eliminable(objective: Objective, structure: Structure, region: Region) -> i
     return best if best is not None and objective.layouts[best].size else None
 
 
+def _whole_up_to(structure: Structure, region: Region, z: Array, player: int, exact: bool) -> int:
+    """The size up to which elimination is not worth squaring the coupling's condition number."""
+    if exact and structure.zero[player]:  # nothing at all would stand on the diagonal
+        return 1200
+    if z.dtype != jnp.float64:
+        return 512
+    # A game on simplices has barriers on every entry, which keep elimination accurate.
+    game = all(structure.diagonal) and all(isinstance(b.hull, Simplices) for b in region.blocks)
+    return 0 if game and not exact else 128
+
+
 def choose(
-    objective: Objective, region: Region, z: Array, hessian: str, whole_up_to: int | None = None
+    objective: Objective, region: Region, z: Array, hessian: str, exact: bool = False
 ) -> LinearAlgebra:
     """The linear algebra for the option `hessian`; constant blocks are evaluated at z.
 
-    Systems of at most `whole_up_to` unknowns are factorised whole, since elimination squares the
-    condition number of the coupling.
+    A derivative's systems are `exact`: they have neither λ nor barriers to steady them.
     """
     structure = objective.structure()
-    if whole_up_to is None:
-        # A game on simplices has barriers on every entry, which keep elimination accurate.
-        game = all(structure.diagonal) and all(isinstance(b.hull, Simplices) for b in region.blocks)
-        whole_up_to = 512 if z.dtype != jnp.float64 else 0 if game else 128
     unknowns = objective.size + sum(rows.count for rows in region.rows)
-    player = _eliminable(objective, structure, region) if unknowns > whole_up_to else None
+    player = _eliminable(objective, structure, region)
+    if player is not None and unknowns <= _whole_up_to(structure, region, z, player, exact):
+        player = None
     kept = unknowns - (0 if player is None else objective.layouts[player].size)
     needed = kept * unknowns * z.dtype.itemsize
     if hessian == "dense" and needed > DENSE_LIMIT:
@@ -61,5 +69,6 @@ def choose(
     if player is None:
         return Whole.at(objective, structure, z)
     unbounded = any(b.lower is None for b in region.blocks if region.player(b.span) == player)
-    guarded = structure.zero[player] and unbounded and kept and unknowns <= _ALWAYS_DENSE
+    risky = exact or (structure.zero[player] and unbounded)
+    guarded = risky and kept and unknowns <= _ALWAYS_DENSE
     return (Guarded if guarded else Eliminated).at(objective, structure, z, player)

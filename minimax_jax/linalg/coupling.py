@@ -40,7 +40,10 @@ class Wide(NamedTuple):
 
     def gram(self) -> Array:
         def part(start: Array | int, width: int) -> Array:
-            return _stored(*(lax.dynamic_slice_in_dim(a, start, width, -1) for a in self)).gram()
+            *blocks, scale = (lax.dynamic_slice_in_dim(a, start, width, -1) for a in self)
+            coupling, rows = (block * scale[None] for block in blocks)
+            across = rows @ coupling.T
+            return jnp.block([[coupling @ coupling.T, across.T], [across, rows @ rows.T]])
 
         def by_panels() -> Array:
             count = (self.scale.size - 1) // _PANEL

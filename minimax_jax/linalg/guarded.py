@@ -1,7 +1,7 @@
-"""Eliminate free multipliers while that is accurate, and otherwise factorise the whole system.
+"""Eliminate a player while that is accurate, and otherwise factorise the whole system.
 
-Only λ stands on the diagonal of a player that enters f linearly and has no bounds. Eliminating it
-is several times cheaper than LU, but squares the condition number of the coupling.
+Elimination is several times cheaper than LU. But where little stands on the diagonal, as for free
+Lagrange multipliers, it squares the condition number of the coupling.
 """
 
 import dataclasses
@@ -34,7 +34,7 @@ class Guarded(Eliminated):
 
     def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
         reduction, _ = super().factor(hessian, system)
-        # Try to recover known multipliers from their own right-hand side.
+        # Try to recover known entries from their own right-hand side.
         kept, eliminated = (system.signs[span] for span in self._spans)
         known = system.mask(join(self._in_order(0 * kept, probe(eliminated)), kept))
         rhs = system.product(
