@@ -7,6 +7,7 @@ import optax
 import pytest
 from helpers import SIMPLICES, close, distance_to, q
 from jax.test_util import check_grads
+from scipy.special import softmax
 
 import minimax_jax as mj
 from benchmarks import cases
@@ -176,10 +177,11 @@ def test_with_an_eliminated_block_of_any_stiffness(temperature):
 
     (x, y), actual = jax.jvp(strategies, (payoffs,), (change,))
     # Differentiate x = softmax(−Ay/τ) and y = softmax(Aᵀx/τ).
-    x_slope, y_slope = ((np.diag(p) - np.outer(p, p)) / temperature for p in (x, y))
+    responses = softmax(-payoffs @ y / temperature), softmax(x @ payoffs / temperature)
+    x_slope, y_slope = ((np.diag(p) - np.outer(p, p)) / temperature for p in responses)
     system = np.block([[np.eye(70), x_slope @ payoffs], [-y_slope @ payoffs.T, np.eye(70)]])
     expected = np.linalg.solve(system, np.r_[-x_slope @ change @ y, y_slope @ (x @ change)])
-    close(np.concatenate(actual), expected, 1e-6)
+    close(np.concatenate(actual), expected, 1e-9 / temperature)
 
 
 def test_float32(float32):
