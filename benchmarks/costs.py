@@ -92,20 +92,22 @@ def lazy_hessians():
             f, np.zeros(200), np.zeros(3), data, method=method, tol=1e-8
         )
 
-    timings = race({"NPE": call(mj.NPE()), "LEN": call(mj.LEN())})
+    methods = {"NPE()": mj.NPE(), "LEN()": mj.LEN(), "LEN(m=30)": mj.LEN(m=30)}
+    timings = race({name: call(method) for name, method in methods.items()}, seconds=8)
     for timing in timings.values():
         w, y = np.asarray(timing.result.x), np.asarray(timing.result.y)
         slopes = -labels / (1 + np.exp(labels * (features @ w))) / len(labels)
         assert np.linalg.norm(np.r_[slopes @ features + w / 100 + y @ rows, rows @ w - 1]) <= 1e-8
-    cells = (
-        f"`{name}` {duration(t.warm)}, {t.result.stats.hessians} Hessians"
+    cells = {
+        name: f"`{name}` {duration(t.warm)}, {t.result.stats.hessians} Hessians"
         for name, t in timings.items()
-    )
-    row(
-        "Lazy Hessians, 50,000×200 logistic, 3 duals",
-        *cells,
-        f"{timings['NPE'].warm / timings['LEN'].warm:.2f}",
-    )
+    }
+    for name, title in (
+        ("LEN()", "Lazy Hessians, 50,000×200 logistic, 3 duals"),
+        ("LEN(m=30)", ""),
+    ):
+        ratio = timings["NPE()"].warm / timings[name].warm
+        row(title, cells["NPE()"], cells[name], f"{ratio:.2f}")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ from . import plot, problems
 from .methods.catalogue import LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
 from .methods.minimizers import AIPE, ALEN, ANPE
 from .queries import crn_step, duality_gap
-from .sets.catalogue import Ball, Box, Constraint, L1Ball, NonNegative, Polytope, Reals, Simplex
+from .sets.base import Reals
+from .sets.catalogue import Ball, Box, Constraint, L1Ball, NonNegative, Polytope, Simplex
 from .solution import History, Solution, Stats, Status
 from .solve import minimax_solve, minimize
 

@@ -14,7 +14,7 @@ from .meshes import on_any_mesh
 from .numerics import epsilon, join, largest, ratio
 from .oracles.crn import crn
 from .problem import Problem
-from .sets.catalogue import Reals
+from .sets.base import Reals
 from .sets.region import Region
 from .solution import Status
 from .solve import minimize

@@ -26,7 +26,8 @@ from .methods.recipe import Minimizer, SaddleMethod
 from .methods.trend import NEWTON_PACE
 from .numerics import varying
 from .problem import Point, Problem
-from .sets.catalogue import Reals, is_bounded
+from .sets.base import Reals
+from .sets.catalogue import is_bounded
 from .solution import Solution, Status
 from .tracing import trace
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..layout import PyTree, with_arrays
-from ..sets.catalogue import Reals
+from ..sets.base import Reals
 from ..solution import Solution
 from ..solve import minimax_solve
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from ..inputs import abstract_output
 from ..layout import PyTree
-from ..sets.catalogue import NonNegative, Reals
+from ..sets.base import Reals
+from ..sets.catalogue import NonNegative
 from .base import SaddleProblem
 
 Function = Callable[..., Array]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from ..layout import Layout, PyTree
-from .catalogue import Set
+from .base import Set
 from .region import Block, Region
 
 

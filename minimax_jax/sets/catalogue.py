@@ -6,7 +6,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,83 +16,10 @@ from jax import Array
 from ..layout import Layout, PyTree, with_arrays
 from ..numerics import tiny
 from ..tracing import Traced, trace
+from .base import Intersection, Set, broadcast, open_block, require, spread
 from .constraints import AbsoluteSum, Equalities, Inequalities, Rows
-from .geometry import CrossPolytope, EuclideanBall, Interval, Simplices, Space
-from .region import Block, intersect, interval_block
-
-
-class Set(abc.ABC):
-    """A closed convex set. `a & b` is the intersection of two."""
-
-    _fields: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls) -> None:
-        def rebuild(_: None, values: list[Any]) -> "Set":
-            # JAX rebuilds pytrees around placeholders, which the constructors would refuse.
-            instance = object.__new__(cls)
-            instance.__dict__.update(zip(cls._fields, values, strict=True))
-            return instance
-
-        jax.tree_util.register_pytree_node(
-            cls, lambda self: ([getattr(self, name) for name in cls._fields], None), rebuild
-        )
-
-    def __and__(self, other: "Set") -> "Set":
-        if not isinstance(other, Set):
-            return NotImplemented
-        return Intersection(self, other)
-
-    def __repr__(self) -> str:
-        given = ((name, getattr(self, name)) for name in self._fields)
-        shown = ", ".join(f"{name}={value!r}" for name, value in given if value is not None)
-        return f"{type(self).__name__}({shown})"
-
-    def _traced(self, layout: Layout) -> "Set":
-        """The same set with any Python function traced, ready to cross `jit`."""
-        return self
-
-    @abc.abstractmethod
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        """Describe the set on the entries `span` of z, which have the given layout."""
-
-
-def _require(holds: Callable[..., Any], message: str, *parameters: PyTree) -> None:
-    """Check concrete parameters. Traced ones are left to the solve, which gives a status."""
-    leaves = jax.tree.leaves(parameters)
-    concrete = [np.asarray(leaf) for leaf in leaves if not isinstance(leaf, jax.core.Tracer)]
-    if len(concrete) == len(parameters) and not np.all(holds(*concrete)):
-        raise ValueError(message)
-
-
-def _broadcast(value: Any, shape: tuple[int, ...], layout: Layout, name: str) -> Array:
-    try:
-        return jnp.broadcast_to(jnp.asarray(value, layout.dtype), shape).ravel()
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {jnp.shape(value)}, which does not broadcast to shape {shape}"
-        ) from None
-
-
-def _spread(value: PyTree, layout: Layout, name: str) -> Array:
-    """One entry of `value` for each entry of the variable."""
-    leaves, structure = jax.tree.flatten(value)
-    if jax.tree_util.treedef_is_leaf(structure):
-        leaves = leaves * len(layout.shapes)
-    elif structure != layout.structure:
-        raise ValueError(f"{name} must be an array or a pytree like the start, not {structure}")
-    pairs = zip(leaves, layout.shapes, strict=True)
-    return jnp.concatenate([_broadcast(leaf, shape, layout, name) for leaf, shape in pairs])
-
-
-def _open_block(span: slice, *rows: Rows) -> Block:
-    return Block(span, Space(), rows=rows, exact=not rows)
-
-
-class Reals(Set):
-    """No constraint."""
-
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        yield _open_block(span)
+from .geometry import CrossPolytope, EuclideanBall, Interval, Simplices
+from .region import Block, interval_block
 
 
 class NonNegative(Set):
@@ -124,11 +51,11 @@ class Box(Set):
                 np.broadcast_shapes(*shapes)
             except ValueError:
                 raise ValueError(f"Box's lower and upper must broadcast, not {shapes}") from None
-            _require(np.less_equal, "Box's lower must be at most its upper, and not NaN", low, high)
+            require(np.less_equal, "Box's lower must be at most its upper, and not NaN", low, high)
 
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        lower = _spread(self.lower, layout, "Box's lower")
-        yield interval_block(span, lower, _spread(self.upper, layout, "Box's upper"))
+        lower = spread(self.lower, layout, "Box's lower")
+        yield interval_block(span, lower, spread(self.upper, layout, "Box's upper"))
 
 
 class _NormBall(Set):
@@ -139,7 +66,7 @@ class _NormBall(Set):
         self.radius = with_arrays(radius, f"{name}'s radius")
         self.center = with_arrays(center, f"{name}'s center")
         message = f"{name}'s radius must be a finite number that is not negative"
-        _require(lambda r: (r >= 0) & np.isfinite(r), message, self.radius)
+        require(lambda r: (r >= 0) & np.isfinite(r), message, self.radius)
 
     @abc.abstractmethod
     def _describe(
@@ -148,8 +75,8 @@ class _NormBall(Set):
 
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
         name = type(self).__name__
-        radius = _broadcast(self.radius, (), layout, f"{name}'s radius")[0]
-        center = _spread(self.center, layout, f"{name}'s center")
+        radius = broadcast(self.radius, (), layout, f"{name}'s radius")[0]
+        center = spread(self.center, layout, f"{name}'s center")
         hull, rows = self._describe(span, center, radius)
         fixed = jnp.full(layout.size, radius <= tiny(radius))
         yield Block(span, hull, rows=(rows,), fixed=fixed, empty=radius < 0)
@@ -187,7 +114,7 @@ class Simplex(Set):
     def __init__(self, total: Any = 1.0) -> None:
         self.total = with_arrays(total, "Simplex's total")
         message = "Simplex's total must be finite and not negative"
-        _require(lambda t: (t >= 0) & np.isfinite(t), message, self.total)
+        require(lambda t: (t >= 0) & np.isfinite(t), message, self.total)
 
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
         start = span.start
@@ -198,7 +125,7 @@ class Simplex(Set):
                 stacklevel=2,
             )
         for shape in filter(math.prod, layout.shapes):
-            totals = _broadcast(self.total, shape[:-1], layout, "Simplex's total")
+            totals = broadcast(self.total, shape[:-1], layout, "Simplex's total")
             width = shape[-1] if shape else 1
             leaf = slice(start, start + math.prod(shape))
             rows = Equalities(leaf, totals.size, functools.partial(_excess, totals=totals))
@@ -251,7 +178,7 @@ class Polytope(Set):
                     f"each entry of the variable, but it has shape {matrix.shape}"
                 )
             name = f"Polytope's b_{kind}"
-            limits = _broadcast(getattr(self, f"b_{kind}"), matrix.shape[:1], layout, name)
+            limits = broadcast(getattr(self, f"b_{kind}"), matrix.shape[:1], layout, name)
             if kind == "ub":  # a row without a limit becomes 0 ≤ 1
                 unlimited = limits == jnp.inf
                 matrix, limits = (
@@ -262,7 +189,7 @@ class Polytope(Set):
             if limits.size:
                 values = functools.partial(_affine, matrix=matrix, limits=limits)
                 rows.append(make(span, limits.size, values, matrix))
-        yield dataclasses.replace(_open_block(span, *rows), empty=empty)
+        yield dataclasses.replace(open_block(span, *rows), empty=empty)
 
 
 def _affine(z: Array, matrix: Array, limits: Array) -> Array:
@@ -300,7 +227,7 @@ class Constraint(Set):
         ):
             raise TypeError("Constraint's g must return real values to keep <= 0, not a comparison")
         rows = Inequalities(span, output.size, lambda z: output.flatten(g(layout.unflatten(z))))
-        yield _open_block(span, *[rows][: output.size])
+        yield open_block(span, *[rows][: output.size])
 
 
 @jax.tree_util.register_static
@@ -313,33 +240,6 @@ class _Function:
 
     def __repr__(self) -> str:
         return repr(self.function)
-
-
-class Intersection(Set):
-    _fields = ("_first", "_second")
-
-    def __init__(self, first: Set, second: Set) -> None:
-        self._first, self._second = first, second
-
-    def __repr__(self) -> str:
-        return f"{self._first!r} & {self._second!r}"
-
-    def _traced(self, layout: Layout) -> Set:
-        return Intersection(self._first._traced(layout), self._second._traced(layout))
-
-    def _members(self) -> Iterator[Set]:
-        for member in (self._first, self._second):
-            if isinstance(member, Intersection):
-                yield from member._members()
-            elif not isinstance(member, Reals):
-                yield member
-
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        members = [list(member._blocks(layout, span)) for member in self._members()]
-        if len(members) <= 1:
-            yield from members[0] if members else [_open_block(span)]
-        else:
-            yield intersect(span, members, layout.dtype)
 
 
 def is_bounded(sets: PyTree) -> bool:
