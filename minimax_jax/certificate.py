@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .numerics import embed, epsilon, join, largest, norm, ratio, tiny
+from .accuracy import accuracy, sizes
+from .numerics import embed, join, largest, norm, ratio, tiny
 from .sets.constraints import AbsoluteSum, Dual
 from .sets.region import Region
 
@@ -19,13 +20,14 @@ from .sets.region import Region
 class Multipliers(NamedTuple):
     """What the constraints without a closed form contribute at one point."""
 
-    values: Array  # for every row of the region
+    values: Array  # ν, for every row of the region
+    scales: Array  # each row's response to a relative change of z; zero in exact blocks
     normal: Array
     uncancelled: Array  # what the normal vector's entries would be if no terms cancelled
     slackness: Array  # Σ|ν c|, spread over the entries that the constraints push on
+    price: Array  # Σ ν c, which is at most ⟨u, z − z'⟩ for every z' in the set
     violation: Array  # the worst row's, as the relative change of z that would explain it
-    distance: Array  # at most that to the set
-    separated: Array  # whether the multipliers prove that the set is empty
+    breach: Array  # the length of the violations that are beyond the default accuracy
 
 
 class Certificate(NamedTuple):
@@ -56,29 +58,18 @@ def certify(region: Region, z: Array, field: Array, multipliers: Multipliers | N
 
 def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multipliers:
     """Sum up the rows of the blocks that are not exact. Without `duals` their multipliers are 0."""
-    normal, slackness, values = jnp.zeros_like(z), jnp.zeros_like(z), []
-    violation = farthest = jnp.zeros((), z.dtype)
-    uncancelled, separated = jnp.zeros_like(z), jnp.array(False)
+    normal = uncancelled = slackness = jnp.zeros_like(z)
+    price, per_row = jnp.zeros((), z.dtype), []
     row_duals = iter(() if duals is None else duals[len(duals) - len(region.rows) :])
-    eps = epsilon(z)
     for block in region.blocks:
-        inside = z[block.span]
-        size = jnp.maximum(largest(inside), eps**0.3)
-        # ⟨ν, c(z)⟩, which is at most ⟨u, z − z'⟩ for every z' in the set, and its rounding.
-        excess = noise = distance = jnp.zeros((), z.dtype)
         for rows in block.rows:
             dual, part = next(row_duals, None), z[rows.span]
-            nu = jnp.zeros(rows.count, z.dtype) if dual is None else rows.multipliers(dual)
-            values.append(nu)
+            zeros = jnp.zeros(rows.count, z.dtype)
+            nu = zeros if dual is None else rows.multipliers(dual)
             if block.exact:
+                per_row.append((nu, zeros, zeros))
                 continue
-            violation = jnp.maximum(violation, largest(rows.relative_violation(part)))
-            slopes = rows.slopes(part)
-            # A row too steep for Newton's equations makes the point as unusable as a NaN does.
-            violation += jnp.where(jnp.isfinite(largest(slopes) ** 2), 0, jnp.nan)
-            distance = jnp.maximum(
-                distance, largest(rows.violation(part) / jnp.where(slopes > 0, slopes, 1))
-            )
+            per_row.append((nu, rows.response(part, sizes(part)), rows.violation(part)))
             if dual is None:
                 continue
             u = rows.normal(part, dual)
@@ -86,25 +77,21 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             if isinstance(rows, AbsoluteSum):  # its normal vector is not a gradient of its row
                 products = (u @ (part - rows.center) - rows.radius * largest(u))[None]
             normal += embed(u, rows.span, z.size)
-            if rows.matrix is not None:
-                uncancelled += embed(jnp.abs(nu) @ jnp.abs(rows.matrix), rows.span, z.size)
+            uncancelled += embed(rows.uncancelled(part, nu), rows.span, z.size)
             shares = jnp.abs(u) + tiny(u)
             slackness += embed(shares / shares.sum() * jnp.abs(products).sum(), rows.span, z.size)
-            excess += jnp.sum(products)
-            noise += eps**0.6 * size * (jnp.abs(nu) @ slopes)
-        if not block.exact:
-            # Farkas's lemma, on a ball far larger than the point and its distance to the set.
-            u = normal[block.span]
-            corner, unbounded = block.hull.support(inside, u)
-            farthest = jnp.maximum(farthest, distance)
-            radius = eps**-0.4 * (1 + size + distance)
-            separated |= excess > noise + u @ (inside - corner) + radius * norm(unbounded)
+            price += jnp.sum(products)
+    values, scales, misses = (join(parts, z) for parts in zip(*per_row, strict=True))
+    relative = ratio(misses, jnp.maximum(scales, misses))
+    breach = norm(jnp.where(relative > accuracy(z).target, misses, 0))
     return Multipliers(
-        join(values, z), normal, uncancelled, slackness, violation, farthest, separated
+        values, scales, normal, uncancelled, slackness, price, largest(relative), breach
     )
 
 
-def relative_error(certificate: Certificate, z: Array, magnitude: Array) -> Array:
-    """The certificate against the size that it would have at an arbitrary point."""
-    gap = ratio(certificate.gap(), magnitude @ (certificate.reach + jnp.abs(z)))
-    return jnp.maximum(gap, ratio(norm(certificate.residual), norm(magnitude)))
+def stake(region: Region, certificate: Certificate, slackness: Array | float, near: Array) -> Array:
+    """What the players could gain by moving each entry up to `near`, in the units of f."""
+    reach = region.pool(certificate.reach)
+    share = jnp.minimum(ratio(region.pool(near), reach), 1)
+    terms = share * region.pool(certificate.terms - slackness) + slackness
+    return jnp.maximum(jnp.sum(terms + jnp.abs(certificate.residual) * near), 0)

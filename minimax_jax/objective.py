@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .layout import Layout, PyTree
-from .numerics import join
+from .numerics import join, largest
 from .structure import Structure, analyse
 from .tracing import Traced
 
@@ -39,6 +39,10 @@ class Objective:
         """The vector with `pair[0]` in x's entries and `pair[1]` in y's."""
         values = jnp.asarray(pair, self.layouts[0].dtype)
         return jnp.where(jnp.arange(self.size) < self.layouts[0].size, values[0], values[1])
+
+    def largest_per_player(self, v: Array) -> Array:
+        """The vector with the largest size among each player's entries of v."""
+        return self.per_player(jnp.stack([largest(v[span]) for span in self.spans]))
 
     @property
     def signs(self) -> Array:

@@ -30,6 +30,10 @@ class Point(NamedTuple):
             total += self.multipliers.normal + self.multipliers.violation
         return jnp.isfinite(self.value) & jnp.isfinite(norm(total))
 
+    @property
+    def slackness(self) -> Array | float:
+        return 0.0 if self.multipliers is None else self.multipliers.slackness
+
 
 class Cubic(NamedTuple):
     """The term ±(weight/3)‖· − center‖³ of one player: added for x, subtracted for y."""

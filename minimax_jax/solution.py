@@ -23,23 +23,18 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The certificate meets the tolerance.",
-    Status.MAX_STEPS: (
-        "The steps ran out before the certificate met the tolerance. Raise max_steps, loosen tol, "
-        "or start again from this point."
-    ),
-    Status.STALLED: (
-        "The certificate stopped improving before it met the tolerance. Loosen tol, and check that "
-        "the function is differentiable at the solution."
-    ),
+    Status.MAX_STEPS: "The steps ran out before the certificate met the tolerance.",
+    Status.STALLED: "The certificate stopped improving before it met the tolerance.",
     Status.NONFINITE: (
         "The function or its gradient is not finite at or near the start, or after a step of fixed "
         "size. Check the data, the start, tol and the sets' parameters for NaN and infinity, start "
         "inside the function's domain, and shorten any fixed step."
     ),
     Status.UNBOUNDED: (
-        "The iterates grew without the residual falling, so there seems to be no solution. Bound "
-        "the variables with x_set and y_set, or regularise. For a Lagrangian, this means that the "
-        "program is infeasible or unbounded."
+        "The gradient keeps pointing outwards however far the iterates go, so no minimiser or "
+        "saddle point may exist. Bound the variables with x_set and y_set, or regularise. For a "
+        "Lagrangian, this means that the program is infeasible or unbounded. With a fixed step "
+        "size, the step may just be too long."
     ),
     Status.INFEASIBLE: (
         "A set is empty. Check for lower > upper, a negative radius or total, and constraints that "
@@ -50,6 +45,21 @@ _MESSAGES = {
         "Constraint's g is not convex, so no gap is certified. Check the signs: x minimises and y "
         "maximises."
     ),
+}
+_ADVICE = {
+    Status.MAX_STEPS: " Raise max_steps, loosen tol, or start again from this point.",
+    Status.STALLED: (
+        " Loosen tol, or give one that suits you. Check that the function is differentiable at the "
+        "solution, and that it is not too ill-conditioned for this precision."
+    ),
+}
+_BREACH = (
+    " The returned point is infeasible: it violates the constraints by {:.2g}, which residual "
+    "includes."
+)
+_BREACH_ADVICE = {
+    Status.MAX_STEPS: " Raise max_steps, and check that the constraints can be met.",
+    Status.STALLED: " Check that the constraints can be met, and that their units are alike.",
 }
 _PRECISION_ADVICE = (
     ' For more digits than float32 has, call jax.config.update("jax_enable_x64", True) and pass '
@@ -67,7 +77,7 @@ class Stats:
         gradients: Evaluations of the function with its gradient.
         hessians: Evaluations of a stored Hessian.
         hessian_products: Hessian-vector products taken without a stored Hessian.
-        factorizations: Factorisations of a Newton matrix.
+        factorizations: Factorisations of a Newton matrix, with retries and fallbacks.
         outer_steps: Steps of the outermost AIPE loop.
         middle_steps: Steps of Minimax-AIPE's AIPE loop over y.
     """
@@ -116,8 +126,8 @@ class Solution:
         gap: An upper bound on the duality gap of (x, y); `inf` if none is known, as on an
             unbounded set.
         residual: What `tol` bounds: the most that the players could gain within the bounded
-            directions and distance 1 in the others. On bounded sets it equals `gap`, and
-            without constraints it is the gradient's norm.
+            directions and distance 1 in the others, plus any violation of the constraints. Within
+            bounded sets it equals `gap`, and without constraints it is the gradient's norm.
         status: A `Status`, as an integer array.
         stats: The `Stats` of the solve.
         history: The `History` of the solve, or None if none was asked for.
@@ -131,6 +141,7 @@ class Solution:
     status: Array
     stats: Stats
     history: History | None
+    _breach: Array | None = None  # the part of `residual` that is violation; None in old pickles
 
     @property
     def converged(self) -> Array:
@@ -140,10 +151,16 @@ class Solution:
     @property
     def message(self) -> str:
         """What the status means and what to try; for a batch, one line for each status in it."""
-        lines = []
-        for status in map(Status, np.unique(np.asarray(self.status)).tolist()):
+        lines, statuses = [], np.asarray(self.status)
+        breaches = np.broadcast_to(0 if self._breach is None else self._breach, statuses.shape)
+        for status in map(Status, np.unique(statuses).tolist()):
+            line, breach = f"{status.name}: {_MESSAGES[status]}", breaches[statuses == status].max()
+            if breach > 0 and status is not Status.CONVERGED:
+                line += _BREACH.format(breach) + _BREACH_ADVICE.get(status, "")
+            else:
+                line += _ADVICE.get(status, "")
             imprecise = status is Status.STALLED and self.value.dtype == np.float32
-            lines.append(f"{status.name}: {_MESSAGES[status]}{_PRECISION_ADVICE * imprecise}")
+            lines.append(line + _PRECISION_ADVICE * imprecise)
         return "\n".join(lines)
 
     def __repr__(self) -> str:

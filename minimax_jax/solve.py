@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from . import compilation
-from .implicit import Found, differentiable
+from .control.driver import drive
+from .control.monitor import Monitor
+from .control.progress import Bar
+from .control.trend import NEWTON_PACE
+from .derivatives.implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
 from .layout import PyTree
 from .linalg.choice import choose
 from .meshes import on_any_mesh
 from .methods.catalogue import MinimaxAIPE, as_saddle_method
-from .methods.driver import drive
 from .methods.minimizers import AIPE, ANPE
-from .methods.monitor import Monitor
-from .methods.progress import Bar
 from .methods.recipe import Minimizer, SaddleMethod
-from .methods.trend import NEWTON_PACE
 from .numerics import varying
 from .problem import Point, Problem
 from .sets.base import Reals
@@ -69,9 +69,10 @@ def _solve(
             Bar() if options.progress else None,
         )
         outcome = drive(monitor, method._solver(monitor, None), z0, needs.snapshot)
-    point, gap, residual, status, stats, history = outcome
+    point, measure, status, stats, history = outcome
     x, y = objective.unflatten(point.z)
-    return Solution(x, y, point.value, gap, residual, status, stats, history), point
+    fields = point.value, measure.gap, measure.residual, status, stats, history, measure.breach
+    return Solution(x, y, *fields), point
 
 
 @functools.partial(jax.jit, static_argnums=0)

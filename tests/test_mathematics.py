@@ -9,13 +9,13 @@ from scipy.optimize import linprog
 
 import minimax_jax as mj
 from benchmarks import cases
+from minimax_jax.control.monitor import Monitor
+from minimax_jax.control.trend import SLOW_PACE
 from minimax_jax.inputs import prepare
 from minimax_jax.linalg.choice import choose
 from minimax_jax.methods import aipe
-from minimax_jax.methods.monitor import Monitor
 from minimax_jax.methods.npe import Npe
 from minimax_jax.methods.reduction import regularise
-from minimax_jax.methods.trend import SLOW_PACE
 from minimax_jax.oracles.acceptance import SIGMA_SQUARED, proximal_test
 from minimax_jax.oracles.extragradient import extragradient
 from minimax_jax.problem import Problem

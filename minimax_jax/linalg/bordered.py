@@ -14,6 +14,7 @@ from ..numerics import epsilon, join, loop
 from . import kernels
 
 _MOST_SHIFTS = 10
+_SWEEPS = 2  # after only one, a huge entry would still shrink its neighbours
 
 
 class Matrix(NamedTuple):
@@ -28,6 +29,10 @@ class Pivoted(NamedTuple):
     scale: Array
     lu: tuple[Array, Array]
 
+    @property
+    def attempts(self) -> int:
+        return 1
+
     def solve(self, rhs: Array) -> Array:
         return self.scale * kernels.lu_solve(self.lu, self.scale * rhs)
 
@@ -39,6 +44,7 @@ class Definite(NamedTuple):
     factor: Array
     half_solved: Array  # the rows, times L⁻ᵀ
     last: tuple[Array, Array]
+    attempts: Array
 
     def solve(self, rhs: Array) -> Array:
         head, tail = jnp.split(self.sign * self.scale * rhs, [len(self.factor)])
@@ -70,17 +76,23 @@ def _diagonal_scale(corner: Array) -> Array:
     return _inverse_root(jnp.abs(jnp.diagonal(corner)))
 
 
+def _whole(matrix: Matrix) -> Array:
+    corner, rows, last, _, _ = matrix
+    return jnp.block([[corner, rows.T], [rows, last]]) if last.size else corner
+
+
 def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
     """LU factors of the whole matrix. A `definite` corner is scaled by its diagonal alone."""
     if definite:
-        scale = _diagonal_scale(matrix.corner)
-    else:  # two sweeps of Ruiz's scaling, so that one huge entry does not shrink its neighbours
-        sizes = jnp.abs(matrix.corner)
-        scale = _inverse_root(sizes.max(1))
-        scale *= _inverse_root(scale * (sizes * scale[None]).max(1))
-    (corner, rows, last, _, _), scale = _equilibrate(matrix, scale, damping)
-    whole = jnp.block([[corner, rows.T], [rows, last]]) if last.size else corner
-    return Pivoted(scale, kernels.lu(whole))
+        scaled, scale = _equilibrate(matrix, _diagonal_scale(matrix.corner), damping)
+        return Pivoted(scale, kernels.lu(_whole(scaled)))
+    # Ruiz's scaling. It takes in the rows, or a free variable's tiny diagonal would be a pivot.
+    whole, signs = _whole(matrix), join([matrix.signs, matrix.last_signs], matrix.signs)
+    scale = jnp.ones_like(signs)
+    for _ in range(_SWEEPS):
+        scale *= _inverse_root(scale * (jnp.abs(whole) * scale[None]).max(1))
+    shift = kernels.diagonal_matrix(max(damping, 2 * epsilon(scale)) * signs)
+    return Pivoted(scale, kernels.lu(scale[:, None] * whole * scale[None] + shift))
 
 
 def cholesky(matrix: Matrix, damping: float) -> Definite:
@@ -105,6 +117,6 @@ def cholesky(matrix: Matrix, damping: float) -> Definite:
     def broke_down(carry: tuple[Array, Array]) -> Array:
         return (carry[0] == 0) | (jnp.isnan(carry[1][-1, -1]) & (carry[0] < _MOST_SHIFTS))
 
-    factor = loop(broke_down, attempt, (jnp.int32(0), corner))[1]
+    attempts, factor = loop(broke_down, attempt, (jnp.int32(0), corner))
     half = kernels.forward_substitute(factor, mixed_rows) if rows.size else rows
-    return Definite(scale, sign, mixing, factor, half, kernels.lu(last - half @ half.T))
+    return Definite(scale, sign, mixing, factor, half, kernels.lu(last - half @ half.T), attempts)

@@ -60,15 +60,21 @@ def choose(
             f"{kept:,} × {unknowns:,} matrix, and the limit is {DENSE_LIMIT // 2**30} GiB. "
             'Use hessian="matrix-free", which stores no matrix.'
         )
-    # A factorisation pays where one product with the Hessian is already about as large as it.
-    worthwhile = kept <= _ALWAYS_DENSE or 4 * structure.work >= kept * unknowns
-    if hessian == "matrix-free" or (
-        hessian == "auto" and not (worthwhile and 2 * needed <= DENSE_LIMIT)
-    ):
+    # A factorisation pays where one product with the problem's data is already about as large.
+    work = structure.work + sum(2 * r.matrix.size for r in region.rows if r.matrix is not None)
+
+    def affordable(rows: int) -> bool:
+        fits = 2 * rows * unknowns * z.dtype.itemsize <= DENSE_LIMIT
+        return fits and (rows <= _ALWAYS_DENSE or 4 * work >= rows * unknowns)
+
+    if hessian == "matrix-free" or (hessian == "auto" and not affordable(kept)):
         return MatrixFree(objective, structure)
     if player is None:
         return Whole.at(objective, structure, z)
-    unbounded = any(b.lower is None for b in region.blocks if region.player(b.span) == player)
-    risky = exact or (structure.zero[player] and unbounded)
-    guarded = risky and kept and unknowns <= _ALWAYS_DENSE
+    # Outside simplices, some entries end with no barrier, and so with nothing on the diagonal.
+    open_ended = any(
+        not isinstance(b.hull, Simplices) for b in region.blocks if region.player(b.span) == player
+    )
+    risky = exact or not region.exact or (open_ended and structure.zero[player])
+    guarded = risky and kept and affordable(unknowns)
     return (Guarded if guarded else Eliminated).at(objective, structure, z, player)

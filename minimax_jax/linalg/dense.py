@@ -82,6 +82,9 @@ class Whole(LinearAlgebra):
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
         return factors.solve(rhs), 0
 
+    def factorizations(self, factors: Any) -> Array | int:
+        return factors.attempts
+
     def row_scale(self, factors: Any) -> Array:
         return factors.scale
 
@@ -219,6 +222,9 @@ class Eliminated(LinearAlgebra):
         rest = sign * factors.inverse_root * (factors.border.transpose(solution) - scaled)
         count = kept.stop - kept.start
         return join([*self._in_order(solution[:count], rest), solution[count:]], rhs), 0
+
+    def factorizations(self, factors: Any) -> Array | int:
+        return factors.factors.attempts
 
     def row_scale(self, factors: Any) -> Array:
         count, scale = self._spans[0].stop - self._spans[0].start, factors.factors.scale

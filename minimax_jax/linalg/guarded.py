@@ -35,13 +35,12 @@ class Guarded(Eliminated):
     def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
         reduction, _ = super().factor(hessian, system)
         # Try to recover known entries from their own right-hand side.
-        kept, eliminated = (system.signs[span] for span in self._spans)
-        known = system.mask(join(self._in_order(0 * kept, probe(eliminated)), kept))
+        known = system.mask(probe(system.signs))
         rhs = system.product(
             lambda v: self.product(hessian, v), join([known, 0 * system.row_signs], known)
         )
         error = super().solve(hessian, system, reduction, rhs)[0][: known.size] - known
-        inaccurate = norm(error[self._spans[1]]) > _LARGEST_ERROR * norm(known)
+        inaccurate = norm(error) > _LARGEST_ERROR * norm(known)
 
         def whole() -> bordered.Pivoted:
             return bordered.pivoted(whole_matrix(self._matrix(hessian), system), system.damping)
@@ -52,6 +51,9 @@ class Guarded(Eliminated):
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
         solution, _ = super().solve(hessian, system, factors.reduction, rhs)
         return when(factors.inaccurate, lambda _: factors.whole.solve(rhs), solution), 0
+
+    def factorizations(self, factors: Any) -> Array | int:
+        return super().factorizations(factors.reduction) + jnp.int32(factors.inaccurate)
 
     def row_scale(self, factors: Any) -> Array:
         return super().row_scale(factors.reduction)

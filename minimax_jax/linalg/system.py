@@ -87,6 +87,17 @@ class System:
     def compliance(self) -> Array:
         return join([block.compliance for block in self.blocks], self.signs)
 
+    def softened(self, compliance: Array) -> "System":
+        """The system with `compliance` added to that of its first rows."""
+        blocks, start = [], 0
+        for block in self.blocks:
+            added = compliance[start : start + block.compliance.size]
+            start += added.size
+            blocks.append(
+                block._replace(compliance=block.compliance + added) if added.size else block
+            )
+        return dataclasses.replace(self, blocks=tuple(blocks))
+
     def mask(self, v: Array) -> Array:
         return v if self.free is None else jnp.where(self.free, v, 0)
 
@@ -144,6 +155,10 @@ class LinearAlgebra(abc.ABC):
     @property
     def factorises(self) -> bool:
         return True
+
+    def factorizations(self, factors: Any) -> Array | int:
+        """How many it took to make `factors`, with retries and fallbacks."""
+        return 0
 
     def rough_if(self, condition: Array | bool) -> "LinearAlgebra":
         """The same, but free to solve roughly where that saves work and `condition` holds."""

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..control.ledger import Run
+from ..control.solver import Judge, Ruling, Rulings, Solver, may_continue
 from ..numerics import Scalar, epsilon, norm, select, tiny, when, zeros_from
 from ..oracles.acceptance import SIGMA_SQUARED, Verdict, proximal_test
 from ..oracles.extragradient import extragradient
 from ..problem import Point, Problem
 from . import aipe
-from .monitor import Run
-from .solver import Judge, Ruling, Rulings, Solver, may_continue
 
 
 class State(NamedTuple):
@@ -36,13 +36,13 @@ def inexactness(problem: Problem, player: int, run: Run) -> Array:
     span = problem.objective.spans[player]
     part = problem.certificate(run.point).part(span)
     radius = jnp.maximum(1, norm(run.point.z[span]))
-    gap = jnp.maximum(part.gap() - 0.1 * run.allowed[0], 0)
-    return gap + radius * jnp.maximum(norm(part.residual) - 0.1 * run.allowed[1], 0)
+    gap = jnp.maximum(part.gap() - 0.1 * run.measure.allowed_gap, 0)
+    return gap + radius * jnp.maximum(norm(part.residual) - 0.1 * run.measure.allowed_residual, 0)
 
 
 def _natural_gamma(run: Run) -> Array:
     """The weight at which a cubic term is as large as f, over the distance of z from zero."""
-    scale = norm(run.magnitude()) / jnp.maximum(1, norm(run.point.z)) ** 2
+    scale = norm(run.magnitude) / jnp.maximum(1, norm(run.point.z)) ** 2
     return jnp.where(scale > 0, scale, 1)
 
 
@@ -165,7 +165,7 @@ class Accelerated(Solver):
             return run._replace(point=select(passes, run.point, old)), select(passes, new, rulings)
 
         def closing_step(operator: Problem, run: Run) -> Run:
-            eta = (1 + norm(run.point.z)) / (norm(run.magnitude()) + tiny(run.point.z))
+            eta = (1 + norm(run.point.z)) / (norm(run.magnitude) + tiny(run.point.z))
             step = extragradient(operator, run.point, eta, 0.5, run.running)
             return self.monitor.observe(run.spend(gradients=step.gradients), step.point, steps=0)
 

@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..control.monitor import Monitor
+from ..control.solver import Solver
+from ..control.trend import NESTED_PACE, NEWTON_PACE, SLOW_PACE
 from ..layout import PyTree
+from ..newton.step import AdaptiveNpe
 from .accelerated import Accelerated
-from .adaptive_npe import AdaptiveNpe
 from .first_order import ExtragradientSteps, Operator, UserSteps
 from .minimizers import ALEN, ANPE
-from .monitor import Monitor
 from .npe import Npe
 from .recipe import Minimizer, Needs, SaddleMethod, check_period, check_positive, newton_needs
 from .reduction import Regularised
-from .solver import Solver
-from .trend import NESTED_PACE, NEWTON_PACE, SLOW_PACE
 
 
 @jax.tree_util.register_static

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..control.diagnosis import abandon
+from ..control.ledger import Run
+from ..control.solver import Stepper
 from ..layout import PyTree
 from ..numerics import norm, ratio
 from ..oracles.extragradient import extragradient
 from ..problem import Point, Problem
-from .monitor import Run
-from .solver import Stepper
 
 _STIFFNESS_LIMIT = 0.9
 
@@ -25,7 +26,7 @@ class ExtragradientSteps(Stepper):
 
     def start(self, problem: Problem, run: Run) -> tuple[Array, Run]:
         z = run.point.z
-        guess = ratio(1 + norm(z), norm(run.magnitude())) if self.size is None else self.size
+        guess = ratio(1 + norm(z), norm(run.magnitude)) if self.size is None else self.size
         return jnp.asarray(guess, z.dtype), run
 
     def step(self, problem: Problem, eta: Array, run: Run) -> tuple[Array, Run]:
@@ -36,7 +37,7 @@ class ExtragradientSteps(Stepper):
             eta = step.eta * jnp.where(step.point.is_finite(), factor, 0.25)
             eta = jnp.minimum(eta, jnp.finfo(eta.dtype).max ** 0.5)
         run = self.monitor.observe(run.spend(gradients=step.gradients), step.point)
-        return eta, run if self.size is None else run.abandon(~step.point.is_finite())
+        return eta, run if self.size is None else abandon(run, step.point)
 
 
 class Operator:
@@ -95,4 +96,4 @@ class UserSteps(Stepper):
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
         point = problem.evaluate(problem.region.project_inside(problem.objective.flatten(*pair)))
         run = self.monitor.observe(run.spend(gradients=operator._calls + 1), point)
-        return new_state, run.abandon(~point.is_finite())
+        return new_state, abandon(run, point)

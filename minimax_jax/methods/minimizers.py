@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 import jax
 
+from ..control.monitor import Monitor
+from ..control.solver import Solver
+from ..control.trend import SLOW_PACE
 from ..layout import PyTree
+from ..newton.step import AdaptiveNpe
 from .accelerated import Accelerated
-from .adaptive_npe import AdaptiveNpe
-from .monitor import Monitor
 from .proximal import CrnProx, LazyCrnProx, UserProx
 from .recipe import Minimizer, Needs, check_period, check_positive, newton_needs
-from .solver import Solver
-from .trend import SLOW_PACE
 
 
 @jax.tree_util.register_static

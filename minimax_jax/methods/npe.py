@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..control.ledger import Run
+from ..control.monitor import Monitor
+from ..control.solver import Stepper
 from ..numerics import Scalar, ratio, select
 from ..oracles.crn import CrnStep, Kept, crn, nothing_kept
 from ..problem import Point, Problem
-from .monitor import Monitor, Run
-from .solver import Stepper
 
 _RESTART_FACTOR = 0.5
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ..control.ledger import Run
+from ..control.solver import Judge, Ruling, Rulings, Solver, Stepper
 from ..numerics import norm
 from ..oracles.acceptance import Verdict
 from ..oracles.crn import Kept, nothing_kept
 from ..problem import Point, Problem
-from .monitor import Run
 from .npe import counted_crn
-from .solver import Judge, Ruling, Rulings, Solver, Stepper
 
 
 def _proximal_center(problem: Problem, run: Run) -> tuple[Point, Run]:

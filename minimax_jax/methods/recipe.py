@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .monitor import Monitor
-from .solver import Solver
-from .trend import NEWTON_PACE, SLOW_PACE, Pace
+from ..control.monitor import Monitor
+from ..control.solver import Solver
+from ..control.trend import NEWTON_PACE, SLOW_PACE, Pace
 
 
 class Needs(NamedTuple):

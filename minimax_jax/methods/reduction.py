@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..control.ledger import Run
+from ..control.solver import Judge, Ruling, Rulings, Solver, may_continue
 from ..numerics import loop, ratio, zeros_from
 from ..problem import Problem
-from .monitor import Run
-from .solver import Judge, Ruling, Rulings, Solver, may_continue
 
 
 def regularise(problem: Problem, center: Array, accuracy: Array) -> Problem:
@@ -35,7 +35,7 @@ class Regularised(Solver):
 
         def one_pass(carry: tuple[Any, Run, Rulings]) -> tuple[Any, Run, Rulings]:
             state, run, _ = carry
-            regularised = regularise(problem, run.point.z, jnp.maximum(run.allowed[0], 0))
+            regularised = regularise(problem, run.point.z, jnp.maximum(run.measure.allowed_gap, 0))
 
             def judge_too(run: Run) -> Rulings:
                 own, original = (p.certificate(run.point).gap() for p in (regularised, problem))

@@ -59,7 +59,7 @@ def nothing_kept(problem: Problem, z: Array) -> Kept | None:
 
     def factors() -> Any:
         one = jnp.ones((), z.dtype)
-        system = problem.system(z, interior.start(problem.region, z, one, one), one, z)
+        system = problem.system(z, interior.start(problem.region, z, one, z), one, z)
         return problem.linear.factor(problem.linear.hessian(z), system)[0]
 
     return Kept(zeros_from(factors), jnp.zeros((), z.dtype))
@@ -142,7 +142,7 @@ def crn(
             move,
             sound & settled,
             kept,
-            it.factorizations + (~stale & linear.factorises),
+            it.factorizations + ~stale * linear.factorizations(factors),
             it.hessian_products + (0 if linear.factorises else products + spent + solving + 1),
         )
 
@@ -153,9 +153,8 @@ def crn(
     length = norm(z - center.z)
     fraction = jnp.clip(0.3 * length / jnp.maximum(1, largest(z)), eps**0.6, 0.3)
     z = region.inward(z, fraction)
-    duals = interior.start(
-        region, z, jnp.abs(model(z)[0]) @ (jnp.abs(z - center.z) + length / z.size), fraction
-    )
+    total = jnp.abs(model(z)[0]) @ (jnp.abs(z - center.z) + length / z.size)
+    duals = interior.start(region, z, total, jnp.full_like(z, length))
     zero = jnp.int32(0)
     first = _Iterate(
         zero, z, duals, jnp.full_like(length, jnp.inf), jnp.array(False), kept, zero, zero

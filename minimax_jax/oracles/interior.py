@@ -14,6 +14,11 @@ from ..sets.region import Region
 
 Duals = tuple[Dual, ...]
 
+TO_BOUNDARY = 0.99  # the share of the way that a step may go, so slacks fall at most a hundredfold
+_CENTRING_POWER = 3  # Mehrotra's: the further the predictor gets, the less centring is needed
+_STRETCH = 2  # a corrector is built for a step this many times as long as the last one
+_SPREAD = 10  # Gondzio's: products within this factor of the target need no correction
+
 
 class Direction(NamedTuple):
     dz: Array
@@ -21,18 +26,29 @@ class Direction(NamedTuple):
     to_boundary: Array  # the longest step that keeps all slacks and weights positive
 
 
+class _Round(NamedTuple):
+    """The predictor, or a corrector."""
+
+    number: Array
+    direction: Direction
+    targets: tuple[Array, ...]  # for each product slack · weight
+    mu: Array
+    products: Array
+    again: Array
+
+
 def has_barrier(region: Region) -> bool:
     """Whether the Newton matrix depends on interior variables, and so changes at every step."""
     return not all(isinstance(barrier, Equalities) for barrier in region.barriers)
 
 
-def start(region: Region, z: Array, total: Array, fraction: Array) -> Duals:
-    """Centred interior variables at z, whose complementarity is about `total`."""
-    pairs = pair_count(
-        region, tuple(b.start(z[b.span], total, fraction) for b in region.barriers), z
-    )
-    mu = jnp.maximum(total / pairs, tiny(z))
-    return tuple(barrier.start(z[barrier.span], mu, fraction) for barrier in region.barriers)
+def start(region: Region, z: Array, total: Array, margin: Array) -> Duals:
+    """Centred interior variables at z, with a complementarity of `total` and room for `margin`."""
+
+    def centred(mu: Array) -> Duals:
+        return tuple(b.start(z[b.span], mu, margin[b.span]) for b in region.barriers)
+
+    return centred(jnp.maximum(total / pair_count(region, centred(total), z), tiny(z)))
 
 
 def pair_count(region: Region, duals: Duals, like: Array) -> Array:
@@ -84,8 +100,8 @@ def newton_direction(
 ) -> tuple[Direction, Array]:
     """Mehrotra's direction, aiming at a complementarity of at least `floor`.
 
-    Correctors after the first repeat the second-order correction, and are kept while they lengthen
-    the step. `solver(predicting)` may be rough for the predictor, which only sets the correctors'
+    Correctors after the first are Gondzio's, which even out the products that would block a longer
+    step; they run while that helps. `solver(predicting)` may be rough for the predictor, which only sets the correctors'
     targets. Also returns the Hessian-vector products that it spent.
     """
     barriers = list(zip(region.barriers, duals, strict=True))
@@ -117,29 +133,36 @@ def newton_direction(
 
     current, pairs = complementarity(duals, z), pair_count(region, duals, z)
 
-    def correct(
-        carry: tuple[Array, Direction, Array, Array],
-    ) -> tuple[Array, Direction, Array, Array]:
-        index, last, mu, products = carry
-        # A predictor that was cut short says little about the second-order term of a full step.
-        trust = jnp.minimum(1, 3 * last.to_boundary)
-        targets = tuple(
-            jnp.where(barrier.present(dual), mu - trust * change.slack * change.weight, 0)
-            for (barrier, dual), change in zip(barriers, last.duals, strict=True)
+    def correct(last: _Round) -> _Round:
+        reach = jnp.minimum(_STRETCH * last.direction.to_boundary, 1)
+        targets = []
+        for (barrier, dual), change, old in zip(
+            barriers, last.direction.duals, last.targets, strict=True
+        ):
+            # A predictor that was cut short says little about the second-order term of a full step.
+            target = last.mu - reach * change.slack * change.weight
+            if correctors > 1:
+                ahead = (dual.slack + reach * change.slack) * (dual.weight + reach * change.weight)
+                excess = ahead - jnp.clip(ahead, last.mu / _SPREAD, last.mu * _SPREAD)
+                evened = old - jnp.minimum(excess, last.mu * _SPREAD)
+                target = jnp.where(last.number > 1, evened, target)
+            targets.append(jnp.where(barrier.present(dual), target, 0))
+        direction, spent = towards(tuple(targets), solver(last.number == 0))
+        longest = jnp.minimum(direction.to_boundary, 1)
+        left = ratio(complementarity(moved(duals, direction.duals, longest), z), current)
+        aim = jnp.maximum(current * jnp.clip(left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER, floor)
+        helped = (last.number < 2) | (direction.to_boundary > last.direction.to_boundary)
+        return _Round(
+            last.number + 1,
+            select(helped, direction, last.direction) if correctors > 1 else direction,
+            tuple(targets) if correctors > 1 else last.targets,
+            jnp.where(last.number == 0, aim / pairs, last.mu),
+            last.products + spent,
+            (last.number == 0) | (helped & (longest < TO_BOUNDARY) & (last.number < correctors)),
         )
-        direction, spent = towards(targets, solver(index == 0))
-        reached = complementarity(
-            moved(duals, direction.duals, jnp.minimum(direction.to_boundary, 1)), z
-        )
-        aim = jnp.maximum(current * jnp.clip(ratio(reached, current), 0.01, 1) ** 3, floor)
-        if correctors > 1:
-            direction = select(
-                (index < 2) | (direction.to_boundary >= last.to_boundary), direction, last
-            )
-        return index + 1, direction, jnp.where(index == 0, aim / pairs, mu), products + spent
 
-    zero = jnp.zeros((), z.dtype)
-    nothing = Direction(jnp.zeros_like(z), jax.tree.map(jnp.zeros_like, duals), zero)
-    carry = jnp.int32(0), nothing, zero, jnp.int32(0)
-    _, direction, _, products = loop(lambda c: c[0] <= correctors, correct, carry)
-    return direction, products
+    zero, none = jnp.zeros((), z.dtype), jax.tree.map(jnp.zeros_like, duals)
+    nothing, targets = Direction(jnp.zeros_like(z), none, zero), tuple(d.slack for d in none)
+    first = _Round(jnp.int32(0), nothing, targets, zero, jnp.int32(0), jnp.array(True))
+    last = loop(lambda last: last.again, correct, first)
+    return last.direction, last.products

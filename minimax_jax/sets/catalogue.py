@@ -185,6 +185,9 @@ class Polytope(Set):
                     jnp.where(unlimited[:, None], 0, matrix),
                     jnp.where(unlimited, 1, limits),
                 )
+                # Huge limits often stand for none. Shrink those rows, or slack² would overflow.
+                shrink = jax.lax.stop_gradient(jnp.maximum(limits * tiny(limits) ** 0.5, 1))
+                matrix, limits = matrix / shrink[:, None], limits / shrink
             empty |= jnp.any(jnp.isinf(limits))
             if limits.size:
                 values = functools.partial(_affine, matrix=matrix, limits=limits)

@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import epsilon, finite_or_zero, largest, norm, probe, ratio, tiny, varying
+from ..accuracy import accuracy
+from ..numerics import finite_or_zero, norm, probe, tiny, varying
 
 
 class Dual(NamedTuple):
@@ -53,8 +54,8 @@ class Barrier(abc.ABC):
         return jnp.ones(dual.slack.shape, bool)
 
     @abc.abstractmethod
-    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
-        """Interior variables with products `mu`, and slacks not below `fraction` of their scale."""
+    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
+        """Interior variables with products `mu`, and room for each entry to move by `margin`."""
 
     @abc.abstractmethod
     def normal(self, z: Array, dual: Dual) -> Array: ...
@@ -87,7 +88,7 @@ class Bound(Barrier):
     def present(self, dual: Dual) -> Array:
         return self.mask
 
-    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
+    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
         slack = self._slack(z)
         return Dual(slack, jnp.where(self.mask, mu / slack, 0), z[:0])
 
@@ -133,22 +134,27 @@ class Rows(Barrier):
         samples = jax.vmap(lambda seed: self._jacobian(z)(probe(z, seed)))(jnp.arange(4))
         return jax.vmap(norm)(samples.T) / 2
 
-    def relative_violation(self, z: Array) -> Array:
-        """Each row's violation, against its response to a relative change of z."""
-        eps = epsilon(z)
-        sizes = jnp.maximum(jnp.abs(z), eps**0.3)
+    def response(self, z: Array, sizes: Array) -> Array:
+        """About how much each row changes if the entries of z change by `sizes`."""
         if self.matrix is not None:
-            scale = jnp.abs(self.matrix) @ sizes
-        else:
-            # Differences, and the smaller of two sides: a singularity would inflate a derivative.
-            def response(seed: Array, side: Array) -> Array:
-                return jnp.abs(self.values(z + side * sizes * probe(z, seed)) - self.values(z))
+            return jnp.abs(self.matrix) @ sizes
+        width = accuracy(z).acceptable
 
-            sides = jnp.array([1, -1], z.dtype) * eps**0.6
-            changes = jax.vmap(jax.vmap(response, (None, 0)), (0, None))(jnp.arange(2), sides)
-            scale = finite_or_zero(jnp.fmin(changes[:, 0], changes[:, 1])).max(0) / eps**0.6
-        violation = self.violation(z)
-        return jnp.where(violation < scale, ratio(violation, scale), jnp.sign(violation))
+        # Differences, and the smaller of two sides: a singularity would inflate a derivative.
+        def change(seed: Array, side: Array) -> Array:
+            return jnp.abs(self.values(z + side * sizes * probe(z, seed)) - self.values(z))
+
+        sides = jnp.array([width, -width], z.dtype)
+        changes = jax.vmap(jax.vmap(change, (None, 0)), (0, None))(jnp.arange(2), sides)
+        response = finite_or_zero(jnp.fmin(changes[:, 0], changes[:, 1])).max(0) / width
+        # A row too steep for Newton's equations makes the point as unusable as a NaN does.
+        return jnp.where(jnp.isfinite(self.slopes(z) ** 2), response, jnp.nan)
+
+    def uncancelled(self, z: Array, multipliers: Array) -> Array:
+        """About the normal vector's entries, if its terms did not cancel."""
+        if self.matrix is not None:
+            return jnp.abs(multipliers) @ jnp.abs(self.matrix)
+        return jnp.abs(jax.vjp(self.values, z)[1](multipliers * probe(multipliers))[0])
 
     def tangent_values(self, at: Array) -> Callable[[Array], Array]:
         """`values`, made smooth on the face that holds `at`."""
@@ -174,7 +180,7 @@ class Equalities(Rows):
     def violation(self, z: Array) -> Array:
         return jnp.abs(self.values(z))
 
-    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
+    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
         return Dual(z[:0], z[:0], jnp.zeros(self.size, z.dtype))
 
     def linearise(self, z: Array, dual: Dual) -> Linearisation:
@@ -198,9 +204,12 @@ class Inequalities(Rows):
         """Whether the rows add a dense term to the Newton matrix."""
         return self.matrix is None and not self.spherical
 
-    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
-        scale = self.slopes(z) * jnp.maximum(largest(z), 0 if self.spherical else 1)
-        slack = jnp.maximum(jnp.abs(self.values(z)), fraction * scale / 4)
+    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
+        if self.matrix is None:
+            room = self.slopes(z) * jnp.mean(margin)
+        else:
+            room = jax.vmap(norm)(self.matrix * margin[None])
+        slack = jnp.maximum(jnp.abs(self.values(z)), room)
         slack = jnp.where(slack > 0, slack, 1)
         return Dual(slack, mu / slack, z[:0])
 
@@ -251,10 +260,10 @@ class AbsoluteSum(Rows):
         signs = jnp.sign(jax.lax.stop_gradient(at - self.center))
         return lambda z: (signs @ (z - self.center) - self.radius)[None]
 
-    def start(self, z: Array, mu: Array, fraction: Array) -> Dual:
-        room = jnp.maximum(jnp.abs(self.values(z)), fraction * self.radius / 4)
-        margin = jnp.where(room > 0, room, 1) / (z.size + 1)
-        slack = self._slacks(z, margin, margin)
+    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
+        room = jnp.maximum(jnp.abs(self.values(z)), jnp.mean(margin))
+        share = jnp.where(room > 0, room, 1) / (z.size + 1)
+        slack = self._slacks(z, share, share)
         return Dual(slack, mu / slack, z[:0])
 
     def normal(self, z: Array, dual: Dual) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..accuracy import sizes
 from ..numerics import Scalar, batch_last, epsilon, joint_sums, largest, loop, norm, ratio, tiny
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
@@ -81,7 +82,7 @@ class Geometry(abc.ABC):
         return self.rescale(z)
 
     def unit(self, z: Array) -> Array:
-        """A length below which the distance to a bound at zero is negligible."""
+        """The length that the distance to a bound is compared with, even for an entry at zero."""
         return jnp.zeros_like(z)
 
 
@@ -106,7 +107,7 @@ class Space(Geometry):
         return terms
 
     def unit(self, z: Array) -> Array:
-        return jnp.full_like(z, jnp.clip(largest(z), epsilon(z) ** 0.6, epsilon(z) ** 0.3))
+        return jnp.full_like(z, largest(sizes(z)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,8 +144,7 @@ class Interval(Space):
         return self.lower, self.upper
 
     def unit(self, z: Array) -> Array:
-        widths = self.upper - self.lower
-        return jnp.where(jnp.isfinite(widths), jnp.minimum(widths, 1), super().unit(z))
+        return jnp.minimum(self.upper - self.lower, super().unit(z))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -156,7 +156,8 @@ class Region:
         return project
 
     def inward(self, z: Array, fraction: Scalar, length: Scalar = 1) -> Array:
-        return self._each(lambda hull, part: hull.inward(part, fraction, length), z)
+        lengths = jnp.broadcast_to(jnp.asarray(length, z.dtype), z.shape)
+        return self._each(lambda hull, part, own: hull.inward(part, fraction, own), z, lengths)
 
     def restore(self, z: Array) -> Array:
         return self._each(lambda hull, part: hull.restore(part), z)
@@ -165,12 +166,8 @@ class Region:
         return self._each(lambda hull, part: hull.unit(part), z)
 
     def pool(self, terms: Array) -> Array:
-        """Average `terms` over the entries that constraints tie together."""
-        parts = [
-            b.hull.pool(terms[b.span]) if b.exact else Geometry.pool(b.hull, terms[b.span])
-            for b in self.blocks
-        ]
-        return join(parts, terms)
+        """Average `terms` over the entries that a closed-form set ties together."""
+        return self._each(lambda hull, part: hull.pool(part), terms)
 
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         parts = [block.hull.support(z[block.span], g[block.span]) for block in self.blocks]

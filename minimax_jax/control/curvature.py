@@ -1,6 +1,7 @@
 """Look for a direction along which f is concave in x or convex in y, or a constraint is concave.
 
 The gap bound is void for such an f. The check is local, and looks only along the sets' affine hull.
+The same search tells whether f curves enough for a small backward error to pin the point down.
 """
 
 from collections.abc import Callable
@@ -10,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .linalg import kernels
-from .linalg.system import RowBlock
-from .numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny
-from .problem import Point, Problem
-from .sets.constraints import Equalities, Inequalities
+from ..linalg import kernels
+from ..linalg.system import RowBlock
+from ..numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny
+from ..problem import Point, Problem
+from ..sets.constraints import Equalities, Inequalities
 
 _MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40
 
@@ -24,7 +25,14 @@ class _Search(NamedTuple):
     residual: Array
     direction: Array
     energy: Array
-    found: Array
+    curvature: Array  # along the last direction, relative to the block's size
+
+
+class Findings(NamedTuple):
+    wrong: Array
+    firm: Array  # whether no direction has less than the curvature that was asked for
+    hessians: int
+    products: Array
 
 
 def _shifted(span: slice, origin: int) -> slice:
@@ -65,9 +73,14 @@ def _tangent_projection(
 
 
 def _search(
-    problem: Problem, block: Callable[[Array], Array], player: int, z: Array, magnitude: Array
-) -> tuple[Array, Array]:
-    """Conjugate gradients on the scaled and shifted block, which meet any negative curvature."""
+    problem: Problem,
+    block: Callable[[Array], Array],
+    player: int,
+    z: Array,
+    magnitude: Array,
+    least: Array | float = 0.0,
+) -> Findings:
+    """Conjugate gradients on the scaled and shifted block, which meet any curvature below `least`."""
     span, eps = problem.objective.spans[player], epsilon(z)
     most = _MOST_STORED_ITERATIONS if problem.linear.factorises else _MOST_FREE_ITERATIONS
     limit = min(most, 2 * (span.stop - span.start))
@@ -80,22 +93,28 @@ def _search(
         scale = jnp.where(problem.region.free[span], scale, 0)
     project = _tangent_projection(problem, player, z, scale)
 
+    noise, converged = 4 * eps**0.5, max(1e-8, 30 * eps)
+    shift = jnp.asarray(jnp.where(least > 0, -least, noise), z.dtype)
+
     def step(search: _Search) -> _Search:
-        product = scale * block(scale * search.direction) + 4 * eps**0.5 * search.direction
+        product = scale * block(scale * search.direction) + shift * search.direction
         curvature = search.direction @ product
         residual = project(search.residual - ratio(search.energy, curvature) * product)
         energy = residual @ residual
         direction = residual + ratio(energy, search.energy) * search.direction
-        return _Search(search.iteration + 1, residual, project(direction), energy, curvature < 0)
+        relative = ratio(curvature, search.direction @ search.direction) - shift
+        return _Search(search.iteration + 1, residual, project(direction), energy, relative)
 
     def unfinished(search: _Search) -> Array:
-        return ~search.found & (search.iteration < limit) & (search.energy > max(1e-8, 30 * eps))
+        return (
+            (search.curvature >= -shift) & (search.iteration < limit) & (search.energy > converged)
+        )
 
     start = project(probe(scale, 3))
-    end = loop(
-        unfinished, step, _Search(jnp.int32(0), start, start, start @ start, jnp.array(False))
-    )
-    return end.found, end.iteration + 2
+    first = _Search(jnp.int32(0), start, start, start @ start, jnp.ones((), z.dtype))
+    end = loop(unfinished, step, first)
+    firm = (end.curvature >= least) & (end.energy <= converged)
+    return Findings(end.curvature < -noise, firm, 0, end.iteration + 2)
 
 
 def _constraint_curvature(
@@ -117,11 +136,10 @@ def _constraint_curvature(
     return product if terms else None
 
 
-def has_wrong_curvature(
-    problem: Problem, point: Point, magnitude: Array
-) -> tuple[Array, int, Array]:
-    """The verdict at a point, and the Hessians and Hessian-vector products that it took."""
-    linear, found, products = problem.linear, jnp.array(False), jnp.int32(0)
+def inspect(problem: Problem, point: Point, magnitude: Array, least: Array) -> Findings:
+    """Search each player's block that is not zero, and the curvature of each one's constraints."""
+    linear, products = problem.linear, jnp.int32(0)
+    wrong, firm = jnp.array(False), jnp.array(True)
     players = [player for player in (0, 1) if not linear.structure.zero[player]]
     hessian = linear.hessian(point.z) if players else None
     for player in players:
@@ -129,11 +147,11 @@ def has_wrong_curvature(
         def block(v: Array, player: int = player) -> Array:
             return (-1) ** player * linear.own_product(hessian, player, v)
 
-        wrong, iterations = _search(problem, block, player, point.z, magnitude)
-        found |= wrong
+        own = _search(problem, block, player, point.z, magnitude, least)
+        wrong, firm = wrong | own.wrong, firm & own.firm
         if not linear.factorises:
-            products += iterations
+            products += own.products
     for player in (0, 1):
         if curvature := _constraint_curvature(problem, point, player):
-            found |= _search(problem, curvature, player, point.z, magnitude)[0]
-    return found, int(linear.evaluates and bool(players)), products
+            wrong |= _search(problem, curvature, player, point.z, magnitude).wrong
+    return Findings(wrong, firm & bool(players), int(linear.evaluates and bool(players)), products)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..linalg import kernels
+from ..linalg.system import Solve
 from ..numerics import embed, norm, ratio, select, varying
-from . import kernels
-from .system import Solve
 
-MOST_UPDATES = 12
+MOST_UPDATES = 12  # each one costs a solve at every step
+_LEAST_COSINE = 1e-3  # an update that is nearly orthogonal to its step would be huge
 
 
 class Secants(NamedTuple):
@@ -30,7 +31,9 @@ class Secants(NamedTuple):
         """Learn that the gradient changed by H step + `defect`, to within `noise` in each entry."""
         vector = defect - ratio(self.vectors @ step, self.divisors) @ self.vectors
         divisor, length = vector @ step, norm(vector)
-        sound = jnp.abs(divisor) > 1e-3 * jnp.abs(vector) @ jnp.abs(step) + noise @ jnp.abs(step)
+        sound = jnp.abs(divisor) > _LEAST_COSINE * jnp.abs(vector) @ jnp.abs(
+            step
+        ) + noise @ jnp.abs(step)
         updated = Secants(
             self.used + 1,
             self.vectors.at[self.used].set(ratio(vector, length)),

@@ -9,7 +9,8 @@ from jax import Array
 
 from ..numerics import loop, zeros_from
 from ..problem import Problem
-from .monitor import Monitor, Run
+from .ledger import Run
+from .monitor import Monitor
 
 
 class Ruling(NamedTuple):

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..curvature import has_wrong_curvature
+from ..accuracy import accuracy
 from ..numerics import loop, norm, probe, ratio, select, zeros_from
 from ..problem import Point, Problem
 from ..solution import History, Stats, Status
-from . import history, tolerance
-from .monitor import RUNNING, Monitor, Run, Scores
+from . import diagnosis, history, stopping
+from .ledger import RUNNING, Run
+from .monitor import Monitor
 from .solver import Solver, unjudged
+
+_SNAP = 0.01  # the relative length of the gradient step that shows which bounds are active
 
 # Fallback starts as (factor on the start, constant added, size of a random move). They step off a
 # kink, shrink what overflows, and enter a domain such as that of `log`.
@@ -29,8 +32,7 @@ _FALLBACKS = (
 
 class Outcome(NamedTuple):
     point: Point
-    gap: Array
-    residual: Array
+    measure: stopping.Measure
     status: Array
     stats: Stats
     history: History | None
@@ -56,18 +58,17 @@ def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
 def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
     """Replace a converged point by one exactly on its active bounds, if that is no worse."""
     problem, best = monitor.problem, run.best
-    step = ratio(1e-2 * jnp.maximum(1, norm(best.z)), norm(run.magnitude()))
+    step = ratio(_SNAP * jnp.maximum(1, norm(best.z)), norm(run.magnitude))
     lower, upper = problem.region.enclosure(best.z)
     ahead = problem.region.project(best.z - step * best.field)
     z = problem.region.rescale(jnp.where((ahead == lower) | (ahead == upper), ahead, best.z))
     point = problem.evaluate(z)
-    now = tolerance.measure(
-        problem.region, point, problem.certificate(point), run.sensitivity, monitor.tol
-    )
-    better = (run.status == Status.CONVERGED) & point.is_finite() & (now.excess <= 1)
-    gap = jnp.where(jnp.isfinite(run.scores.gap), now.gap, jnp.inf)
-    scores = Scores(now.error, gap, now.error, now.excess)
-    return run.keep_if(better, point, scores).spend(gradients=1)
+    certificate, unit = problem.certificate(point), run.trend.marks.unit
+    now = stopping.measure(problem, point, certificate, run.magnitude, monitor.tol, unit)
+    passes = now.shortfall <= jnp.maximum(run.best_measure.shortfall, accuracy(z).target)
+    passes &= jnp.isfinite(now.shortfall) | (now.residual <= run.best_measure.residual)
+    better = (run.status == Status.CONVERGED) & point.is_finite() & passes
+    return run.enter(point, now, jnp.array(False), better).spend(gradients=1)
 
 
 def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcome:
@@ -82,8 +83,9 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     run = run.spend(gradients=gradients, hessians=int(linear.factorises and not linear.evaluates))
     run = monitor.observe(run, point, steps=0)
 
-    state, run = solver.start(problem, run._replace(trend=run.trend.from_next_step()))
+    state, run = solver.start(problem, run)
     _, run, _ = solver.solve(problem, state, run, unjudged)
+    run = diagnosis.review(problem, run, default_tolerance=monitor.tol is None)
     # Only a quadratic is sure to have a true gradient on the boundary.
     if (
         linear.structure.quadratic
@@ -92,17 +94,11 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     ):
         run = _snap_to_bounds(monitor, run)
 
-    magnitude = tolerance.magnitude(run.best, run.sensitivity)
-    wrong, hessians, products = has_wrong_curvature(problem, run.best, magnitude)
-    run = run.spend(hessians=hessians, hessian_products=products)
-    wrong &= run.best.is_finite() & (run.status != Status.INFEASIBLE)
-    status = jnp.where(wrong, int(Status.NOT_CONVEX_CONCAVE), run.status)
-    gap, residual = jnp.where(wrong, jnp.inf, run.scores.gap), run.scores.residual
-
-    record = jnp.stack([run.best.value, gap, residual]), run.counts
+    best, status = run.best_measure, run.status
+    best = best._replace(gap=jnp.where(status == Status.NOT_CONVEX_CONCAVE, jnp.inf, best.gap))
+    record = jnp.stack([run.best.value, best.gap, best.residual]), run.counts
     if monitor.bar is not None:
-        monitor.bar.show(
-            run.steps, gap, residual, jnp.where(status == Status.CONVERGED, 0, jnp.inf), status
-        )
+        excess = jnp.where(status == Status.CONVERGED, 0, jnp.inf)
+        monitor.bar.show(run.steps, best.gap, best.residual, excess, status)
     log = None if run.log is None else history.finish(run.log, record)
-    return Outcome(run.best, gap, residual, status, Stats(*run.counts), log)
+    return Outcome(run.best, best, status, Stats(*run.counts), log)

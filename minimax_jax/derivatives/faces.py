@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .numerics import embed, epsilon, finite_or_zero, join, largest, loop, probe, varying
-from .objective import Objective
-from .problem import Point
-from .sets.constraints import AbsoluteSum, Equalities, Inequalities, Rows
-from .sets.geometry import EuclideanBall
-from .sets.region import Region
+from ..numerics import embed, epsilon, finite_or_zero, join, largest, loop, probe, varying
+from ..objective import Objective
+from ..problem import Point
+from ..sets.constraints import AbsoluteSum, Equalities, Inequalities, Rows
+from ..sets.geometry import EuclideanBall
+from ..sets.region import Region
 
 
 class Face(NamedTuple):

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ..inputs import Inputs
+from ..linalg.choice import choose
+from ..linalg.matrix_free import MatrixFree
+from ..linalg.system import System
+from ..numerics import epsilon, join, loop, norm, ratio, varying
+from ..problem import Point
+from ..sets.constraints import Inequalities, Linearisation
 from .faces import Face, find_face, pinned_values
-from .inputs import Inputs
-from .linalg.choice import choose
-from .linalg.matrix_free import MatrixFree
-from .linalg.system import System
-from .numerics import epsilon, join, loop, norm, ratio, varying
-from .problem import Point
-from .sets.constraints import Inequalities, Linearisation
 
 _MOST_REFINEMENTS = 30
 

@@ -1,0 +1,293 @@
+"""Solve a folder of public QPs and LPs with the default settings, beside PIQP, Clarabel and HiGHS.
+
+Run `python -m benchmarks.public FOLDER`. Each `.mat` file in or below it holds `P, q, r, A, l, u`:
+minimise ½xᵀPx + qᵀx + r where l ≤ Ax ≤ u. The last n rows of A are the identity, and ±1e20 means no
+limit. The Maros-Meszaros set has this form at github.com/qpsolvers/maros_meszaros_qpbenchmark.
+"""
+
+import argparse
+import collections
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+from scipy.io import loadmat
+
+import minimax_jax as mj
+from benchmarks.timing import describe_machine, duration, header, race, row
+from minimax_jax.problems import lagrangian
+
+ACCURACY = 1e-6  # of the value and of each row, for an answer to count
+_NO_LIMIT = 9e19  # some files hold 1e20 rounded down
+
+
+class Program(NamedTuple):
+    P: sparse.csc_array
+    q: np.ndarray
+    r: float
+    A_ub: sparse.csc_array
+    b_ub: np.ndarray
+    A_eq: sparse.csc_array
+    b_eq: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def dense(self):
+        return Program(*(part.toarray() if sparse.issparse(part) else part for part in self))
+
+    def value(self, x):
+        return x @ (self.P @ x) / 2 + self.q @ x + self.r
+
+    def violation(self, x):
+        """The most that a row or bound is broken by, relative to 1 + |row| · |x|."""
+        misses = (
+            (self.A_ub @ x - self.b_ub) / (1 + abs(self.A_ub) @ abs(x)),
+            abs(self.A_eq @ x - self.b_eq) / (1 + abs(self.A_eq) @ abs(x)),
+            np.maximum(self.lower - x, x - self.upper) / (1 + abs(x)),
+        )
+        return np.concatenate(misses).max()
+
+
+class Answer(NamedTuple):
+    status: str  # CONVERGED, INFEASIBLE and UNBOUNDED are claims; anything else is a failure
+    x: np.ndarray
+    steps: int
+
+
+def load(path):
+    """The program in a file, and its number of variables and rows."""
+    data = loadmat(path)
+    q, lower, upper = (data[name].astype(float).ravel() for name in "qlu")
+    lower[lower < -_NO_LIMIT], upper[upper > _NO_LIMIT] = -np.inf, np.inf
+    rows, low, high = sparse.csr_array(data["A"], dtype=float), lower[: -q.size], upper[: -q.size]
+    equal = np.flatnonzero(low == high)
+    above, below = (np.flatnonzero(np.isfinite(limit) & (low != high)) for limit in (high, low))
+    program = Program(
+        sparse.csc_array(data["P"], dtype=float),
+        q,
+        float(data["r"].item()),
+        sparse.vstack([rows[above], -rows[below]], "csc"),
+        np.r_[high[above], -low[below]],
+        rows[equal].tocsc(),
+        high[equal],
+        lower[-q.size :],
+        upper[-q.size :],
+    )
+    return program, rows.shape[0]
+
+
+def reordered(program, seed, decades):
+    """The same program in another order, and with units that are up to 10^decades times off."""
+    rng = np.random.default_rng(seed)
+
+    def change(size):
+        units = 10 ** rng.uniform(-decades, decades, size)
+        return sparse.csc_array((units, (np.arange(size), rng.permutation(size))), (size, size))
+
+    P, q, r, A_ub, b_ub, A_eq, b_eq, lower, upper = program
+    x, ub, eq = change(q.size), change(b_ub.size), change(b_eq.size)
+    inverse = x.power(-1)
+    return Program(
+        (x @ P @ x.T).tocsc(),
+        x @ q,
+        r,
+        (ub @ A_ub @ x.T).tocsc(),
+        ub @ b_ub,
+        (eq @ A_eq @ x.T).tocsc(),
+        eq @ b_eq,
+        inverse @ lower,
+        inverse @ upper,
+    )
+
+
+def _objective(x, data):
+    return (0 if data.P is None else x @ data.P @ x / 2) + data.q @ x + data.r
+
+
+def _inequalities(x, data):
+    return data.A_ub @ x - data.b_ub
+
+
+def _equalities(x, data):
+    return data.A_eq @ x - data.b_eq
+
+
+def on_polytope(data):
+    x_set = mj.Box(data.lower, data.upper)
+    if data.b_ub.size or data.b_eq.size:
+        x_set &= mj.Polytope(data.A_ub, data.b_ub, data.A_eq, data.b_eq)
+    return mj.minimize(_objective, np.zeros(data.q.size), (data,), x_set=x_set)
+
+
+def as_lagrangian(data):
+    return lagrangian(
+        _objective,
+        np.zeros(data.q.size),
+        (data,),
+        inequality=_inequalities,
+        equality=_equalities,
+        x_set=mj.Box(data.lower, data.upper),
+    ).solve()
+
+
+def _ours(solve, program):
+    data = jax.device_put(program.dense()._replace(**{} if program.P.nnz else {"P": None}))
+    compiled = jax.jit(solve)
+
+    def call():
+        solution = compiled(data)
+        status, steps = mj.Status(int(solution.status)), int(solution.stats.steps)
+        return Answer(status.name, np.asarray(solution.x), steps)
+
+    return call
+
+
+def _piqp(program):
+    import piqp
+
+    P, q, _, A_ub, b_ub, A_eq, b_eq, lower, upper = program
+    solver = piqp.SparseSolver()
+    P, A_eq, A_ub = map(sparse.csc_matrix, (P, A_eq, A_ub))
+    solver.setup(P, q, A_eq, b_eq, A_ub, np.full(b_ub.size, -np.inf), b_ub, lower, upper)
+    claims = {
+        piqp.PIQP_SOLVED: "CONVERGED",
+        piqp.PIQP_PRIMAL_INFEASIBLE: "INFEASIBLE",
+        piqp.PIQP_DUAL_INFEASIBLE: "UNBOUNDED",
+    }
+    status = claims.get(solver.solve(), "FAILED")
+    return Answer(status, np.array(solver.result.x), solver.result.info.iter)
+
+
+def _clarabel(program, tol=None):
+    import clarabel
+
+    P, q, _, A_ub, b_ub, A_eq, b_eq, lower, upper = program
+    limits = np.r_[b_eq, b_ub, upper, -lower]
+    identity, finite = sparse.eye_array(q.size), np.isfinite(limits)
+    rows = sparse.vstack([A_eq, A_ub, identity, -identity], "csr")[finite].tocsc()
+    cones = [clarabel.ZeroConeT(b_eq.size), clarabel.NonnegativeConeT(finite.sum() - b_eq.size)]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    if tol is not None:
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    upper_half = sparse.triu(P, format="csc")
+    result = clarabel.DefaultSolver(upper_half, q, rows, limits[finite], cones, settings).solve()
+    claims = {"Solved": "CONVERGED", "PrimalInfeasible": "INFEASIBLE", "DualInfeasible": "UNBOUNDED"}
+    return Answer(claims.get(str(result.status), "FAILED"), np.array(result.x), result.iterations)
+
+
+def _highs(program, seconds=10.0):
+    import highspy
+
+    P, q, _, A_ub, b_ub, A_eq, b_eq, lower, upper = program
+    rows, half = sparse.vstack([A_eq, A_ub], "csr"), sparse.tril(P, format="csc")
+    low, high = np.r_[b_eq, np.full(b_ub.size, -np.inf)], np.r_[b_eq, b_ub]
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("time_limit", seconds)
+    solver.addVars(q.size, lower, upper)
+    solver.changeColsCost(q.size, np.arange(q.size), q)
+    solver.addRows(low.size, low, high, rows.nnz, rows.indptr, rows.indices, rows.data)
+    if P.nnz:
+        kind = highspy.HessianFormat.kTriangular
+        solver.passHessian(q.size, half.nnz, kind, half.indptr, half.indices, half.data)
+    solver.run()
+    claims = {"kOptimal": "CONVERGED", "kInfeasible": "INFEASIBLE", "kUnbounded": "UNBOUNDED"}
+    status, info = claims.get(solver.getModelStatus().name, "FAILED"), solver.getInfo()
+    steps = info.simplex_iteration_count + info.qp_iteration_count
+    return Answer(status, np.array(solver.getSolution().col_value), steps)
+
+
+def reference(program):
+    """The optimal value by the peers, `inf` if the program is infeasible, or None if they fail."""
+    peers = [lambda p: _clarabel(p, 1e-11), _highs, _piqp]
+    for peer in peers if program.P.nnz else [_highs, *peers]:
+        answer = peer(program)
+        if answer.status == "INFEASIBLE":
+            return np.inf
+        if answer.status == "CONVERGED" and program.violation(answer.x) <= ACCURACY:
+            return program.value(answer.x)
+    return None
+
+
+def verdict(program, optimum, answer):
+    """Whether the answer is "solved", has "failed", or makes a "false" claim."""
+    if answer.status not in ("CONVERGED", "INFEASIBLE", "UNBOUNDED"):
+        return "failed"
+    if np.isinf(optimum):
+        return "solved" if answer.status == "INFEASIBLE" else "false"
+    if answer.status != "CONVERGED":
+        return "false"
+    error = abs(program.value(answer.x) - optimum) / max(1, abs(optimum))
+    return "solved" if max(error, program.violation(answer.x)) <= ACCURACY else "false"
+
+
+def _contenders(program, optimum):
+    calls = {"minimize": _ours(on_polytope, program)}
+    if program.P.nnz and np.isfinite(optimum):
+        calls["lagrangian"] = _ours(as_lagrangian, program)
+    peers = {"PIQP": _piqp, "Clarabel": _clarabel, "HiGHS": _highs}
+    return calls | {name: lambda peer=peer: peer(program) for name, peer in peers.items()}
+
+
+def _summarise(results):
+    """`results[kind, solver][problem]` is a verdict with its timing."""
+    header("Problems", "Solver", "Solved", "False", "Median steps", "Time / Clarabel's", "Compile")
+    for (kind, solver), outcomes in sorted(results.items(), key=lambda item: item[0][0]):
+        solved = {name: t for name, (word, t) in outcomes.items() if word == "solved"}
+        peer = results[kind, "Clarabel"]
+        ratios = [t.warm / peer[name][1].warm for name, t in solved.items()]
+        compiling = np.median([t.first - t.warm for _, t in outcomes.values()])
+        row(
+            kind,
+            solver,
+            f"{len(solved)} of {len(outcomes)}",
+            sum(word == "false" for word, _ in outcomes.values()),
+            f"{np.median([t.result.steps for t in solved.values()]):.0f}" if solved else "",
+            f"{np.exp(np.mean(np.log(ratios))):.3g}" if solved else "",
+            duration(compiling) if solver in ("minimize", "lagrangian") else "",
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--largest", type=int, default=1500, help="the most variables + rows")
+    parser.add_argument("--units", type=float, help="shuffle, and rescale by up to 10^UNITS")
+    options = parser.parse_args()
+    paths = sorted(options.folder.rglob("*.mat"))
+    if not paths:
+        parser.error(f"there is no .mat file in {options.folder}")
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", RuntimeWarning)
+    describe_machine()
+    header("Problem", "Optimum", "Each solver: status, steps, warm time")
+    results = collections.defaultdict(dict)
+    for path in paths:
+        program, size = load(path)
+        if size > options.largest:
+            continue
+        optimum = reference(program)
+        if optimum is None:
+            row(path.stem, "no peer solves it", "")
+            continue
+        if options.units is not None:
+            program = reordered(program, seed=size, decades=options.units)
+        kind = "infeasible" if np.isinf(optimum) else "QPs" if program.P.nnz else "LPs"
+        cells = []
+        for solver, timing in race(_contenders(program, optimum), seconds=0.1).items():
+            answer = timing.result
+            word = verdict(program, optimum, answer)
+            results[kind, solver][path] = word, timing
+            claim = f"{'FALSELY ' * (word == 'false')}{answer.status}"
+            cells.append(f"{solver} {claim}, {answer.steps}, {duration(timing.warm)}")
+        row(path.stem, f"{optimum:.9g}", "; ".join(cells))
+        jax.clear_caches()
+    _summarise(results)
+
+
+if __name__ == "__main__":
+    main()

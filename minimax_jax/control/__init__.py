@@ -1,0 +1,1 @@
+"""What every method runs under: the loop, the ledger, the stopping rule and the diagnosis."""

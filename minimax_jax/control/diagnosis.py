@@ -1,0 +1,85 @@
+"""Why a solve does not converge. A claim that there is no solution rests on a certificate."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..accuracy import accuracy
+from ..certificate import Certificate
+from ..numerics import largest, ratio
+from ..problem import Point, Problem
+from ..solution import Status
+from . import curvature
+from .ledger import RUNNING, Run
+from .trend import Pace
+
+_LULLS = 4  # at the level of rounding, wait this many times as long as for progress to stop
+_RUNAWAY_POWER = 3  # without a stall the distance must be far³, beyond any solution's last digit
+_CREEP = 1.5  # the growth, with nothing left at stake, of a point that approaches an infimum
+
+
+def solution_distance(point: Point, certificate: Certificate, magnitude: Array) -> Array:
+    """A lower bound on the largest entry of any solution z*, since ⟨F(z), z − z*⟩ ≥ 0."""
+    z, level = point.z, accuracy(point.z)
+    outward = -certificate.residual @ z - certificate.gap() - level.rounding * magnitude @ abs(z)
+    feasible = point.multipliers is None or point.multipliers.violation <= level.acceptable
+    return jnp.where(feasible, ratio(outward, jnp.sum(jnp.abs(certificate.residual))), 0)
+
+
+def _separated(problem: Problem, run: Run) -> Array | bool:
+    """Farkas's lemma: whether the multipliers rule out every point that is not far away."""
+    z, multipliers, level = run.point.z, run.point.multipliers, accuracy(run.point.z)
+    if multipliers is None:
+        return False
+    radius = level.far * (1 + run.trend.marks.home) + largest(z)
+    corner = jnp.clip(-radius * jnp.sign(multipliers.normal), *problem.region.enclosure(z))
+    tolerated = level.target * jnp.abs(multipliers.values) @ multipliers.scales
+    return multipliers.price - tolerated > multipliers.normal @ (z - corner)
+
+
+def _horizon(run: Run) -> Array:
+    return jnp.maximum(run.trend.marks.anchor_size, 1)
+
+
+def diagnose(
+    problem: Problem, run: Run, distance: Array, pace: Pace, max_steps: Array | int
+) -> Array:
+    """The status of a run whose latest point has not converged, and proves `distance`."""
+    trend, level, lull = run.trend, accuracy(run.point.z), run.trend.lull(pace, run.steps)
+    at_rounding = (lull >= _LULLS) & (run.measure.backward <= level.target)
+    stalled = at_rounding | (trend.idle >= pace.patience)
+    status = jnp.where(run.steps >= max_steps, int(Status.MAX_STEPS), RUNNING)
+    status = jnp.where(stalled, int(Status.STALLED), status)
+    if not problem.region.compact:
+        far = jnp.where(stalled, level.far, level.far**_RUNAWAY_POWER) * _horizon(run)
+        creeping = (distance > 0) & (largest(run.point.z) > _CREEP * trend.marks.anchor_size)
+        unbounded = (trend.marks.distance > far) | (creeping & trend.vanished(run.measure))
+        bounded = jnp.all(problem.region.bounded_entries(run.point.z))
+        status = jnp.where(unbounded & ~bounded, int(Status.UNBOUNDED), status)
+    infeasible = _separated(problem, run) & (lull >= 1)
+    return jnp.int32(jnp.where(infeasible, int(Status.INFEASIBLE), status))
+
+
+def abandon(run: Run, point: Point) -> Run:
+    """End the run if a method that cannot shorten its step has overflowed or left f's domain."""
+    overflowed = largest(run.point.z) > accuracy(point.z).far ** _RUNAWAY_POWER * _horizon(run)
+    status = jnp.int32(jnp.where(overflowed, int(Status.UNBOUNDED), int(Status.NONFINITE)))
+    return run._replace(status=jnp.where(run.running & ~point.is_finite(), status, run.status))
+
+
+def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
+    """Settle the status by f's curvature at the end of a run.
+
+    Rounding alone can keep the stake large beside the value. Such a point is right if f curves
+    firmly in every direction or the value is zero, but in a flat valley it may be far off.
+    """
+    level, last = accuracy(run.point.z), run.measure
+    doubtful = default_tolerance & (run.status == Status.STALLED) & (last.backward <= level.target)
+    least = jnp.where(doubtful, jnp.maximum(last.backward, level.target * level.floor), 0)
+    found = curvature.inspect(problem, run.best, run.magnitude, least / level.point)
+    zero = jnp.abs(run.point.value) <= level.target * run.trend.marks.unit
+    cleared = doubtful & (found.firm | zero)
+    run = run.enter(run.point, last, jnp.array(False), cleared)
+    status = jnp.where(cleared, int(Status.CONVERGED), run.status)
+    wrong = found.wrong & run.best.is_finite() & (status != Status.INFEASIBLE)
+    run = run._replace(status=jnp.where(wrong, int(Status.NOT_CONVEX_CONCAVE), status))
+    return run.spend(hessians=found.hessians, hessian_products=found.products)

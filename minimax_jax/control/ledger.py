@@ -1,0 +1,88 @@
+"""The record that every loop shares: the latest and the best point, the counts and the status."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..accuracy import accuracy
+from ..numerics import select
+from ..problem import Point
+from ..solution import COUNTS
+from .history import Log
+from .stopping import Measure
+from .trend import Trend
+
+RUNNING = -1
+
+
+class Run(NamedTuple):
+    point: Point  # the latest
+    best: Point
+    measures: Array  # of those two, stacked so that one kernel updates them
+    status: Array
+    counts: Array  # in the order of `Stats`
+    sensitivity: Array
+    magnitude: Array  # of the terms in each entry of F, at the latest point
+    trend: Trend
+    snapshot: Any  # the Hessian that lazy methods share
+    age: Array  # steps taken with it
+    log: Log | None
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+    @property
+    def steps(self) -> Array:
+        return self.counts[0]
+
+    @property
+    def measure(self) -> Measure:
+        return Measure(*self.measures[0])
+
+    @property
+    def best_measure(self) -> Measure:
+        return Measure(*self.measures[1])
+
+    def spend(self, **work: Array | int) -> "Run":
+        """Add to the fields of `Stats`."""
+        added = jnp.stack([jnp.int32(work.get(name, 0)) for name in COUNTS])
+        return self._replace(counts=self.counts + added)
+
+    def enter(self, point: Point, now: Measure, latest: Array, best: Array) -> "Run":
+        """Make `point` the latest, the best, or both."""
+        return self._replace(
+            point=select(latest, point, self.point),
+            best=select(best, point, self.best),
+            measures=jnp.where(
+                jnp.stack([latest, best])[:, None], jnp.stack(now)[None], self.measures
+            ),
+        )
+
+    def improved_by(self, point: Point, now: Measure, minimising: bool) -> Array:
+        """Whether `point` beats the best one.
+
+        Acceptable points come first, then feasible ones, by their value if there is only one
+        player, and otherwise or in a tie by their residual. The rest rank by their violation.
+        """
+        level = accuracy(point.z)
+
+        def rank(point: Point, measure: Measure) -> tuple[Array, Array]:
+            score, outside = measure.residual, jnp.array(False)
+            if minimising:  # breaking a constraint lowers the value by about its price
+                price = 0 if point.multipliers is None else point.multipliers.price
+                score = point.value + 2 * jnp.maximum(price, 0)
+            if point.multipliers is not None:
+                outside = point.multipliers.violation > level.point
+            acceptable = measure.shortfall <= level.acceptable
+            score = jnp.where(outside, measure.breach, score)
+            return jnp.where(acceptable, -1, outside), jnp.where(
+                acceptable, measure.backward, score
+            )
+
+        old = self.best_measure
+        (tier, score), (old_tier, old_score) = rank(point, now), rank(self.best, old)
+        tied = jnp.abs(score - old_score) <= level.rounding * jnp.abs(score)
+        ahead = jnp.where(tied, now.residual < old.residual, score < old_score)
+        return jnp.isinf(old.backward) | (tier < old_tier) | ((tier == old_tier) & ahead)

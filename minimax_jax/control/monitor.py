@@ -1,0 +1,115 @@
+"""Look at each new point: measure it, enter it in the ledger, and decide whether to go on."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..accuracy import accuracy
+from ..numerics import largest, select, when, zeros_from
+from ..problem import Point, Problem
+from ..solution import COUNTS, Status
+from . import diagnosis, history, stopping
+from .ledger import RUNNING, Run
+from .progress import Bar
+from .stopping import Measure
+from .trend import HALVED, Pace, Trend
+
+
+@dataclasses.dataclass(frozen=True)
+class Monitor:
+    """Judges points on the user's own problem, whichever subproblem they came from."""
+
+    problem: Problem
+    tol: Array | None
+    max_steps: Array | int
+    pace: Pace
+    history: int = 0
+    bar: Bar | None = None
+
+    def open(self, point: Point, lazy: bool) -> Run:
+        """A run in which nothing has been observed yet."""
+        z, counts = point.z, jnp.zeros(len(COUNTS), jnp.int32)
+        unknown = Measure(*[jnp.inf] * len(Measure._fields))._replace(breach=0)
+        return Run(
+            point=point,
+            best=point,
+            measures=jnp.array([unknown, unknown], z.dtype),
+            status=jnp.int32(RUNNING),
+            counts=counts,
+            sensitivity=jnp.zeros_like(z),
+            magnitude=jnp.zeros_like(z),
+            trend=Trend.unknown(z),
+            snapshot=zeros_from(self.problem.linear.hessian, z) if lazy else None,
+            age=jnp.int32(2**30),
+            log=history.empty(self.history, (jnp.zeros(3, z.dtype), counts))
+            if self.history
+            else None,
+        )
+
+    def hessian(self, run: Run, z: Array, m: int) -> tuple[Any, Run]:
+        """The Hessian for a step from z: a new one if the snapshot has served `m` steps."""
+        linear = self.problem.linear
+        if m == 1:
+            return linear.hessian(z), run.spend(hessians=int(linear.evaluates))
+        due = (run.age >= m) & run.running
+        snapshot = when(due, lambda _: linear.hessian(z), run.snapshot)
+        run = run._replace(snapshot=snapshot, age=jnp.where(due, 1, run.age + 1))
+        return snapshot, run.spend(hessians=due & linear.evaluates)
+
+    def observe(self, run: Run, point: Point, steps: int = 1) -> Run:
+        """Take note of a new point, and end the run if there is reason to."""
+        problem, level, last = self.problem, accuracy(point.z), run.measure
+        certificate, size = problem.certificate(point), largest(point.z)
+        usable = point.is_finite() & run.running
+        run = run.spend(steps=steps * run.running)
+
+        # The default tolerance is relative to the sensitivity, so it passes only a fresh one.
+        fresh = run.trend.outdated(certificate.error(), size) | (run.steps == 1)
+        if self.tol is None:
+            fresh |= (last.backward <= level.acceptable) | (run.trend.idle == self.pace.settle)
+        fresh &= usable
+        sensitivity = when(
+            fresh, lambda _: stopping.sensitivity(problem, point, run.steps), run.sensitivity
+        )
+        magnitude = stopping.magnitude(problem, point, sensitivity)
+        now = stopping.measure(
+            problem, point, certificate, magnitude, self.tol, run.trend.marks.unit
+        )
+        converged = usable & (now.shortfall <= level.target)
+        if self.tol is None:
+            now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
+            rested = stopping.at_rest(
+                problem, point, run.point, now.residual <= HALVED * last.residual
+            )
+            converged &= fresh & ((rested & (run.steps > 0)) | (now.backward == 0))
+
+        distance = diagnosis.solution_distance(point, certificate, magnitude)
+        trend = run.trend.advance(now, size, distance, fresh, run.steps, steps)
+        better = usable & run.improved_by(
+            point, now, minimising=not problem.objective.layouts[1].size
+        )
+        run = run.spend(gradients=fresh).enter(point, now, usable, better | converged)
+        run = run._replace(
+            sensitivity=sensitivity,
+            magnitude=jnp.where(usable, magnitude, run.magnitude),
+            trend=select(usable, trend, run.trend._replace(idle=run.trend.idle + steps)),
+        )
+        stopped = run.trend.lull(self.pace, run.steps) >= 1
+        converged |= stopped & (run.best_measure.shortfall <= level.acceptable)
+        status = diagnosis.diagnose(problem, run, distance, self.pace, self.max_steps)
+        status = jnp.where(converged, int(Status.CONVERGED), status)
+        return self._report(run, point, now)._replace(
+            status=jnp.where(run.running, status, run.status)
+        )
+
+    def _report(self, run: Run, point: Point, now: Measure) -> Run:
+        if self.bar is not None:
+            error, goal = now.residual, self.tol
+            excess = now.backward / accuracy(error).target if goal is None else error / goal
+            self.bar.show(run.steps, now.gap, now.residual, excess, RUNNING)
+        if run.log is None:
+            return run
+        record = jnp.stack([point.value, now.gap, now.residual]), run.counts
+        return run._replace(log=history.append(run.log, run.steps, record))

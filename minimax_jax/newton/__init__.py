@@ -1,0 +1,1 @@
+"""The self-tuning proximal interior Newton step."""

@@ -1,0 +1,109 @@
+"""The first interior point: well inside, in the problem's own units, unless the start is warm."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..accuracy import accuracy
+from ..certificate import stake
+from ..control.ledger import Run
+from ..control.stopping import magnitude
+from ..linalg.system import System
+from ..numerics import join, norm, probe, ratio, select, varying
+from ..oracles import interior
+from ..problem import Point, Problem
+from ..sets.constraints import Linearisation
+from ..sets.geometry import Interval
+
+_SWEEPS = 6  # of Ruiz's scaling; each takes the square root of the imbalance that is left
+_GENEROSITY = 10  # starting too far out costs a step or two, and too far in costs dozens
+_WARMTH = 3  # the move off the boundary, in multiples of the start's relative error
+_DEEPEST = 0.9  # the share of the way to a set's centre, so that the start still matters
+
+
+def _scales(problem: Problem, z: Array) -> tuple[System, Array]:
+    """Units for the variables and multipliers in which the rows of the Newton matrix are alike.
+
+    Only a constant Hessian takes part: any other says little about the scale of the solution.
+    """
+    region, linear = problem.region, problem.linear
+    terms = [
+        (r.span, Linearisation(None, r.rows(z[r.span]), jnp.zeros(r.count, z.dtype)))
+        for r in region.rows
+    ]
+    system = System.assemble(problem.objective, 0.0, terms, region.free)
+
+    def curved(v: Array) -> Array:
+        return linear.product(linear.hessian(z), v) if linear.structure.quadratic else 0 * v
+
+    def sweep(index: Array, scale: Array) -> Array:
+        samples = (system.product(curved, scale * probe(scale, 2 * index + k)) for k in (0, 1))
+        lengths = scale * jnp.hypot(*samples) / 2**0.5
+        return jnp.where(lengths > 0, scale * lax.rsqrt(lengths), scale)
+
+    ones = varying(jnp.ones(z.size + system.compliance.size, z.dtype))
+    return system, lax.fori_loop(0, _SWEEPS, sweep, ones)
+
+
+def _lengths(problem: Problem, point: Point) -> Array:
+    """About how far each entry may have to move.
+
+    In the scaled units, that is how far the equations of the opposite side are from holding: y's
+    and x's constraints for x, and the reverse for y. A box's width counts as one of them.
+    """
+    region, z = problem.region, point.z
+    system, scale = _scales(problem, z)
+    lower, upper = region.enclosure(z)
+    defects = join([system.mask(point.field), *(r.values(z[r.span]) for r in region.rows)], z)
+    unmet = [problem.certificate(point).residual, *(r.violation(z[r.span]) for r in region.rows)]
+    # A huge limit that the start already meets is there to mean no limit.
+    huge = 1 / accuracy(z).acceptable
+    defects = scale * jnp.where((join(unmet, z) != 0) | (jnp.abs(defects) < huge), defects, 0)
+    widths = jnp.where(upper - lower < huge, upper - lower, 0) / scale[: z.size]
+    sides = join([system.signs, -system.row_signs], z)
+
+    def typical(v: Array, among: Array) -> Array:
+        return ratio(norm(jnp.where(among, v, 0)), jnp.sqrt(jnp.sum(among, dtype=z.dtype)))
+
+    quadratic = problem.linear.structure.quadratic
+    per_player = [
+        jnp.maximum(
+            (_GENEROSITY if quadratic else 1) * typical(defects, sides != sign),
+            quadratic * typical(widths, system.signs == sign),
+        )
+        for sign in (1, -1)
+    ]
+    lengths = scale[: z.size] * problem.objective.per_player(jnp.stack(per_player))
+    return jnp.where(lengths > 0, lengths, 1) if quadratic else jnp.maximum(lengths, 1)
+
+
+def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
+    """Move the run's point inside, and give it centred interior variables."""
+    point, region, z = run.point, problem.region, run.point.z
+    lengths = jnp.ones_like(z)
+    if not region.barriers:
+        return (), lengths, run
+    boxed = any(isinstance(b.hull, Interval) and b.lower is not None for b in region.blocks)
+    if not region.exact or (boxed and problem.linear.structure.quadratic):
+        lengths = _lengths(problem, point)
+        counted = problem.linear.structure.quadratic and not problem.linear.factorises
+        run = run.spend(hessian_products=2 * _SWEEPS * counted)
+
+    # Leave the boundary only as far as the error warrants. Without multipliers it is unknown.
+    certificate, fraction = problem.certificate(point), jnp.asarray(_DEEPEST, z.dtype)
+    if region.exact:
+        error = jnp.maximum(
+            ratio(certificate.gap(), run.magnitude @ (certificate.reach + jnp.abs(z))),
+            ratio(norm(certificate.residual), norm(run.magnitude)),
+        )
+        fraction = jnp.clip(_WARMTH * error, accuracy(z).target, _DEEPEST)
+    inside = problem.evaluate(region.inward(z, fraction, lengths))
+    point = select(inside.is_finite(), inside, point._replace(z=region.restore(z)))
+
+    margin = fraction * lengths
+    total = stake(region, problem.certificate(point), 0.0, jnp.abs(point.z) + margin)
+    total = jnp.where(total > 0, total, 1) * (1 if region.exact else _GENEROSITY)
+    lower, upper = region.enclosure(z)
+    margin = jnp.minimum(margin, fraction * (upper - lower) / 2)
+    # Next to a pole on the boundary, as `log` has, the measured sensitivity was far too large.
+    run = run._replace(point=point, magnitude=magnitude(problem, point, jnp.zeros_like(z)))
+    return interior.start(region, point.z, total, margin), lengths, run.spend(gradients=1)

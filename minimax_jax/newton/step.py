@@ -1,0 +1,135 @@
+"""Self-tuning NPE and LEN: Newton proximal steps with no constant to know.
+
+Each step is one interior Newton step on the proximal problem F(z) + λ(z − z̄), where z̄ is the last
+point; the constraints' multipliers have a proximal term too. When the Newton model fails, λ rises
+until it holds, which is what λ = ρ‖s‖ ensures when ρ is known.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..accuracy import accuracy, sizes
+from ..certificate import stake
+from ..control.ledger import Run
+from ..control.solver import Stepper
+from ..linalg.system import Solve, System
+from ..numerics import probe, ratio, select, when
+from ..oracles import interior
+from ..oracles.crn import Kept, nothing_kept
+from ..problem import Point, Problem
+from .line_search import line_search
+from .regularisation import Weights, damping_metric
+from .secants import MOST_UPDATES, Secants
+from .start import start
+
+_SHORT = 0.1  # a step of less than this share has failed, whether the boundary or f cut it
+_CAUTION = 0.01  # the most of the stake that the complementarity keeps while the model is inexact
+_OUTDATED = 0.6  # the misfit at which a stale Hessian does little better than none
+_MOST_CORRECTORS = 3  # later ones rarely lengthen the step
+_MORE_CORRECTORS_FROM = 100  # unknowns; there a factorisation costs many solves
+
+
+class State(NamedTuple):
+    point: Point
+    duals: interior.Duals
+    weights: Weights
+    blocked: Array  # whether the boundary cut the last step short
+    misfit: Array  # of the last step
+    kept: Kept | None = None
+    secants: Secants | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveNpe(Stepper):
+    m: int = 1  # the most steps that one Hessian serves
+
+    def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
+        duals, lengths, run = start(problem, run)
+        weights = Weights.first(problem, run.point.z, duals, lengths)
+        return State(run.point, duals, weights, jnp.array(False), jnp.ones_like(lengths[0])), run
+
+    def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
+        z = state.point.z
+        if self.m > 1:
+            state = state._replace(kept=nothing_kept(problem, z))
+        if self.m > 1 and problem.linear.evaluates:
+            state = state._replace(secants=Secants.none(min(self.m - 1, MOST_UPDATES), z))
+        return state, run
+
+    def suspend(self, state: State) -> State:
+        return state._replace(kept=None, secants=None)
+
+    def _factorise(
+        self, problem: Problem, state: State, run: Run, hessian: Any, system: System, stale: Array
+    ) -> tuple[Callable[[Array | bool], Solve], State, Run]:
+        """A solver for this step's system. With a stale Hessian it reuses what it can."""
+        linear, kept, secants = problem.linear, state.kept, state.secants
+        if kept is None:
+            due, (factors, products) = run.running, linear.factor(hessian, system)
+        else:
+            due, products = run.running & (~stale | (kept.lam == 0)), 0
+            kept = when(
+                due, lambda _: Kept(linear.factor(hessian, system)[0], state.weights.damping), kept
+            )
+            factors = kept.factors
+        count = due * linear.factorizations(factors)
+        run = run.spend(factorizations=count, hessian_products=products)
+
+        def solver(predicting: Array | bool) -> Solve:
+            return functools.partial(linear.rough_if(predicting).solve, hessian, system, factors)
+
+        if secants is None:
+            return solver, state._replace(kept=kept), run
+        secants = select(stale, secants, Secants.none(len(secants.divisors), state.point.z))
+        corrected = secants.correct(solver(False), system.signs.size + system.row_signs.size)
+        return lambda _: corrected, state._replace(kept=kept, secants=secants), run
+
+    def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
+        region, linear = problem.region, problem.linear
+        last, z, duals = state.point, state.point.z, state.duals
+        hessian, run = self.monitor.hessian(run, z, self.m)
+        stale = run.age > 1 if self.m > 1 else jnp.array(False)
+        metric = damping_metric(problem, z, run.magnitude)
+        system, lam = state.weights.system(problem, last, duals, metric)
+        solver, state, run = self._factorise(problem, state, run, hessian, system, stale)
+
+        def field(point: Point) -> Array:
+            return problem.field(point) + lam * (point.z - z)
+
+        # Complementarity far below the true error would pin entries to bounds that they must leave.
+        gap = interior.complementarity(duals, z)
+        floor = stake(region, problem.certificate(last), last.slackness, sizes(z))
+        cautious = jnp.minimum(
+            gap, jnp.minimum(state.misfit + state.weights.damping, _CAUTION) * floor
+        )
+        floor = jnp.where(state.blocked, floor, cautious)
+        large = linear.factorises and z.size + system.row_signs.size > _MORE_CORRECTORS_FROM
+        direction, products = interior.newton_direction(
+            region, system, solver, z, duals, field(last), floor, _MOST_CORRECTORS if large else 1
+        )
+        response = jnp.abs(linear.product(hessian, direction.dz * probe(z)))
+        gap = jnp.maximum(gap, floor)
+        search, gain = line_search(problem, last, duals, direction, field, gap, response, run)
+        point, secants = search.point, state.secants
+        if secants is not None:
+            change = system.signs * (point.field - last.field)
+            defect = system.mask(change - linear.product(hessian, point.z - z))
+            secants = secants.update(point.z - z, defect, accuracy(z).rounding * run.magnitude)
+
+        if self.m > 1:
+            outdated = jnp.where(stale, search.misfit > _OUTDATED, search.cut < _SHORT)
+            outdated |= stale & (search.cut < 1)
+            run = run._replace(age=jnp.where(outdated, self.m, run.age))
+        # A stale Hessian takes the blame for a cut before λ does.
+        weights = state.weights.after(search, ratio(gain, metric @ direction.dz**2), blamed=~stale)
+        run = run.spend(
+            gradients=search.gradients, hessian_products=products + (not linear.factorises)
+        )
+        blocked = search.longest < _SHORT
+        state = State(point, search.duals, weights, blocked, search.misfit, state.kept, secants)
+        return state, self.monitor.observe(run, point)
