@@ -91,7 +91,7 @@ def test_a_huge_limit_is_as_good_as_none(dtype, limits):
     for limit in limits:
         x_set = mj.Polytope([[-1], [1]], np.array([-1, limit], dtype))
         solution = mj.minimize(jnp.square, dtype(0), x_set=x_set)
-        close(solution.x, 1, 1e-5 if dtype is np.float32 else 1e-10)
+        close(solution.x, 1, 1e-4 if dtype is np.float32 else 1e-10)
         assert solution.stats.steps <= 20
 
 

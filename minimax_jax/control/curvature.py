@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..linalg import kernels
 from ..linalg.system import RowBlock
-from ..numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny
+from ..numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny, varying
 from ..problem import Point, Problem
 from ..sets.constraints import Equalities, Inequalities
 
 _MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40
+_SWEEPS = 6  # of Ruiz's scaling, to measure a small curvature; one is enough to find its sign
 
 
 class _Search(NamedTuple):
@@ -86,9 +87,15 @@ def _search(
     limit = min(most, 2 * (span.stop - span.start))
     # Curvature that is negligible beside the gradient may be rounding in a block that is zero.
     negligible = eps**0.4 * magnitude[span] / jnp.maximum(1, jnp.abs(z[span]))
-    sizes = jnp.hypot(block(probe(z[span], 1)), block(probe(z[span], 2)))
-    sizes += negligible + tiny(z) + eps**0.5 * jnp.min(sizes)
-    scale = 1 / jnp.sqrt(sizes)
+
+    def sweep(_: Array, scale: Array) -> Array:
+        sizes = jnp.hypot(*(block(scale * probe(scale, seed)) for seed in (1, 2)))
+        sizes += scale * (negligible + tiny(z))
+        sizes *= scale
+        return scale / jnp.sqrt(sizes + eps**0.5 * jnp.min(sizes))
+
+    sweeps = jnp.where(least > 0, _SWEEPS, 1)
+    scale = lax.fori_loop(0, sweeps, sweep, varying(jnp.ones_like(negligible)))
     if problem.region.free is not None:
         scale = jnp.where(problem.region.free[span], scale, 0)
     project = _tangent_projection(problem, player, z, scale)
@@ -114,7 +121,7 @@ def _search(
     first = _Search(jnp.int32(0), start, start, start @ start, jnp.ones((), z.dtype))
     end = loop(unfinished, step, first)
     firm = (end.curvature >= least) & (end.energy <= converged)
-    return Findings(end.curvature < -noise, firm, 0, end.iteration + 2)
+    return Findings(end.curvature < -noise, firm, 0, end.iteration + 2 * sweeps)
 
 
 def _constraint_curvature(

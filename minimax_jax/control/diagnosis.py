@@ -5,7 +5,7 @@ from jax import Array
 
 from ..accuracy import accuracy
 from ..certificate import Certificate
-from ..numerics import largest, ratio
+from ..numerics import finite_or_zero, largest, ratio
 from ..problem import Point, Problem
 from ..solution import Status
 from . import curvature
@@ -17,12 +17,16 @@ _RUNAWAY_POWER = 3  # without a stall the distance must be far³, beyond any sol
 _CREEP = 1.5  # the growth, with nothing left at stake, of a point that approaches an infimum
 
 
-def solution_distance(point: Point, certificate: Certificate, magnitude: Array) -> Array:
+def solution_distance(
+    problem: Problem, point: Point, certificate: Certificate, magnitude: Array
+) -> Array:
     """A lower bound on the largest entry of any solution z*, since ⟨F(z), z − z*⟩ ≥ 0."""
-    z, level = point.z, accuracy(point.z)
-    outward = -certificate.residual @ z - certificate.gap() - level.rounding * magnitude @ abs(z)
+    z, pull, level = point.z, certificate.residual, accuracy(point.z)
+    wall = jnp.where(pull > 0, *problem.region.enclosure(z))
+    outward = pull @ (finite_or_zero(wall) - z) - certificate.gap()
+    outward -= level.rounding * magnitude @ abs(z)
     feasible = point.multipliers is None or point.multipliers.violation <= level.acceptable
-    return jnp.where(feasible, ratio(outward, jnp.sum(jnp.abs(certificate.residual))), 0)
+    return jnp.where(feasible, ratio(outward, abs(pull) @ jnp.isinf(wall)), 0)
 
 
 def _separated(problem: Problem, run: Run) -> Array | bool:
@@ -52,7 +56,7 @@ def diagnose(
     if not problem.region.compact:
         far = jnp.where(stalled, level.far, level.far**_RUNAWAY_POWER) * _horizon(run)
         creeping = (distance > 0) & (largest(run.point.z) > _CREEP * trend.marks.anchor_size)
-        unbounded = (trend.marks.distance > far) | (creeping & trend.vanished(run.measure))
+        unbounded = ((trend.marks.distance > far) & (lull >= 1)) | (creeping & trend.vanished(run.measure))
         bounded = jnp.all(problem.region.bounded_entries(run.point.z))
         status = jnp.where(unbounded & ~bounded, int(Status.UNBOUNDED), status)
     infeasible = _separated(problem, run) & (lull >= 1)

@@ -60,6 +60,12 @@ class Run(NamedTuple):
             ),
         )
 
+    def distrust_best(self, condition: Array) -> "Run":
+        """A point's error speaks only for its own neighbourhood, which the steps may leave."""
+        best = self.best_measure
+        best = best._replace(shortfall=jnp.where(condition, jnp.inf, best.shortfall))
+        return self._replace(measures=jnp.stack([self.measures[0], jnp.stack(best)]))
+
     def improved_by(self, point: Point, now: Measure, minimising: bool) -> Array:
         """Whether `point` beats the best one.
 
@@ -78,7 +84,7 @@ class Run(NamedTuple):
             acceptable = measure.shortfall <= level.acceptable
             score = jnp.where(outside, measure.breach, score)
             return jnp.where(acceptable, -1, outside), jnp.where(
-                acceptable, measure.backward, score
+                acceptable, measure.stake, score
             )
 
         old = self.best_measure

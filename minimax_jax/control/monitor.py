@@ -77,16 +77,17 @@ class Monitor:
         now = stopping.measure(
             problem, point, certificate, magnitude, self.tol, run.trend.marks.unit
         )
+        distance = diagnosis.solution_distance(problem, point, certificate, magnitude)
+        trend = run.trend.advance(now, size, distance, fresh, run.steps, steps)
         converged = usable & (now.shortfall <= level.target)
         if self.tol is None:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
-            rested = stopping.at_rest(
-                problem, point, run.point, now.residual <= HALVED * last.residual
-            )
-            converged &= fresh & ((rested & (run.steps > 0)) | (now.backward == 0))
+            # In a narrow valley, or beside a large offset, the error is small but the steps go far.
+            short = stopping.move(problem, run.point, point) <= level.point
+            rested = short & (now.residual <= HALVED * last.residual) & (run.steps > 0)
+            converged &= fresh & (rested | (now.backward == 0))
+            run = run.distrust_best(usable & (stopping.move(problem, run.best, point) > 1))
 
-        distance = diagnosis.solution_distance(point, certificate, magnitude)
-        trend = run.trend.advance(now, size, distance, fresh, run.steps, steps)
         better = usable & run.improved_by(
             point, now, minimising=not problem.objective.layouts[1].size
         )

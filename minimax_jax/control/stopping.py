@@ -12,7 +12,7 @@ from jax import Array
 
 from ..accuracy import accuracy, sizes
 from ..certificate import Certificate, stake
-from ..numerics import epsilon, finite_or_zero, largest, norm, probe, ratio
+from ..numerics import epsilon, finite_or_zero, largest, norm, probe, ratio, tiny
 from ..problem import Point, Problem
 
 
@@ -72,10 +72,11 @@ def measure(
     backward = jnp.maximum(largest(closed + ratio(abs(certificate.residual), magnitude)), violation)
     at_stake = stake(region, certificate, point.slackness, sizes(z))
     if tol is None:
-        sound = at_stake <= level.value * jnp.abs(point.value) + level.target * unit
+        doubt = jnp.maximum(at_stake - level.target * unit, 0)
         if region.exact and all(problem.linear.structure.zero):
-            sound |= jnp.all(bounded)  # a game's value is no better defined than its gap
-        shortfall = jnp.where(sound, backward, jnp.inf)
+            doubt *= ~jnp.all(bounded)  # a game's value is no better defined than its gap
+        worth = level.value / level.acceptable * jnp.abs(point.value) + tiny(z) ** 2
+        shortfall = jnp.maximum(backward, doubt / worth)
         allowed = level.target * jnp.mean(scale), level.target * jnp.min(magnitude)
     else:
         shortfall, allowed = jnp.where(residual <= tol, violation, jnp.inf), (tol, tol)
@@ -83,10 +84,6 @@ def measure(
     return Measure(gap, residual, breach, backward, at_stake, shortfall, *allowed)
 
 
-def at_rest(problem: Problem, point: Point, last: Point, fall: Array) -> Array:
-    """Whether the step from `last` was short although it did its work, as its `fall` shows.
-
-    In a narrow valley, or beside a large offset, the error is small but the steps go far.
-    """
-    size = problem.objective.largest_per_player(sizes(point.z))
-    return fall & (largest((point.z - last.z) / size) <= accuracy(point.z).point)
+def move(problem: Problem, origin: Point, point: Point) -> Array:
+    """The distance from `origin`, relative to each player's size there."""
+    return largest((point.z - origin.z) / problem.objective.largest_per_player(sizes(origin.z)))

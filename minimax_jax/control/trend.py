@@ -36,6 +36,7 @@ class Marks(NamedTuple):
     probed_size: Array
     residual: Array  # when each made progress
     backward: Array
+    stake: Array
     anchor_error: Array  # when the residual last halved, before it vanished
     anchor_size: Array
     home: Array  # the size of the method's first point
@@ -73,28 +74,17 @@ class Trend(NamedTuple):
     ) -> "Trend":
         """The trend after `steps` more steps, which make `total`."""
         marks, target = self.marks, accuracy(size).target
-        backward = jnp.maximum(now.backward, target)
+        errors = jnp.stack([now.residual, jnp.maximum(now.backward, target), now.stake])
         # The start does not count: moving off the boundary may raise the error.
-        residual_fell = (total > 0) & (now.residual < PROGRESS * marks.residual)
-        backward_fell = (total > 0) & (backward < PROGRESS * marks.backward)
+        least = jnp.stack([marks.residual, marks.backward, marks.stake])
+        fell = (total > 0) & (errors < PROGRESS * least)
         halved = (now.residual <= HALVED * marks.anchor_error) & ~self.vanished(now)
         unit = jnp.minimum(now.stake, 1)
-        new = Marks(
-            now.residual, size, now.residual, backward, now.residual, size, size, unit, distance
-        )
-        due = Marks(
-            probed,
-            probed,
-            residual_fell,
-            backward_fell,
-            halved,
-            halved,
-            (total <= 1) & (size > marks.home),
-            unit > marks.unit,
-            distance > marks.distance,
-        )
+        new = Marks(now.residual, size, *errors, now.residual, size, size, unit, distance)
+        grew = (total <= 1) & (size > marks.home), unit > marks.unit, distance > marks.distance
+        due = Marks(probed, probed, *fell, halved, halved, *grew)
         # A point that meets the target needs no more progress, only confirmation.
-        progress = (residual_fell | backward_fell) & (now.shortfall > target)
+        progress = jnp.any(fell) & (now.shortfall > target)
         return Trend(
             jnp.where(jnp.stack(due), jnp.stack(new), self.stacked),
             jnp.where(progress, 0, self.idle + steps),

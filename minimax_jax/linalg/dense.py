@@ -77,7 +77,7 @@ class Whole(LinearAlgebra):
         definite = not self.objective.layouts[1].size and not matrix.rows.size
         if definite and len(matrix.corner) > _CHOLESKY_FROM:
             return bordered.cholesky(matrix, system.damping), 0
-        return bordered.pivoted(matrix, system.damping), 0
+        return bordered.pivoted(matrix, system.damping, definite), 0
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
         return factors.solve(rhs), 0

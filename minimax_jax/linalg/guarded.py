@@ -35,11 +35,11 @@ class Guarded(Eliminated):
     def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
         reduction, _ = super().factor(hessian, system)
         # Try to recover known entries from their own right-hand side.
+        size = system.signs.size
         known = system.mask(probe(system.signs))
-        rhs = system.product(
-            lambda v: self.product(hessian, v), join([known, 0 * system.row_signs], known)
-        )
-        error = super().solve(hessian, system, reduction, rhs)[0][: known.size] - known
+        multipliers = probe(system.row_signs)  # which show whether the rows' shift is too large
+        rhs = system.product(lambda v: self.product(hessian, v), join([known, multipliers], known))
+        error = super().solve(hessian, system, reduction, rhs)[0][:size] - known
         inaccurate = norm(error) > _LARGEST_ERROR * norm(known)
 
         def whole() -> bordered.Pivoted:

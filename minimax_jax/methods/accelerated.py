@@ -46,11 +46,16 @@ def _natural_gamma(run: Run) -> Array:
     return jnp.where(scale > 0, scale, 1)
 
 
+def _hidden_gamma(run: Run) -> Array:
+    """A weight that rounding hides, so that it costs an easy problem no steps."""
+    return jnp.maximum(epsilon(run.point.z) ** 3 * _natural_gamma(run), tiny(run.point.z) ** 2)
+
+
 def _retuned(state: State, spent: Array, run: Run) -> State:
     """Make subproblems easier after one that overran its budget, and harder after a quick one."""
     _, gamma, budget = state
     raised = 100 * jnp.maximum(gamma, epsilon(gamma) ** 0.6 * _natural_gamma(run))
-    lowered = jnp.maximum(gamma * jnp.where(2 * spent <= budget, 0.01, 1), tiny(gamma))
+    lowered = jnp.maximum(gamma * jnp.where(2 * spent <= budget, 0.01, 1), _hidden_gamma(run))
     gamma, budget = select(spent >= budget, (raised, 2 * budget), (lowered, budget))
     return state._replace(gamma=gamma, budget=budget)
 
@@ -70,9 +75,8 @@ class Accelerated(Solver):
     def _gamma(self, problem: Problem, run: Run) -> Scalar:
         if self.gamma is not None:
             return self.gamma(problem)
-        # Begin with a term that rounding hides, so that it costs an easy problem no steps. A solver
-        # that may cycle needs subproblems that are well regularised from the start.
-        return (epsilon(run.point.z) ** 3 if self.convergent else 1) * _natural_gamma(run)
+        # A solver that may cycle needs subproblems that are well regularised from the start.
+        return _hidden_gamma(run) if self.convergent else _natural_gamma(run)
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         inner, run = self.inner.start(problem, run)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..accuracy import accuracy
+from ..accuracy import accuracy, sizes
 from ..linalg.system import System
-from ..numerics import join, largest, ratio, tiny
+from ..numerics import X, join, largest, ratio, tiny
 from ..oracles.interior import Duals, complementarity, pair_count
 from ..problem import Point, Problem
 from .line_search import Search
@@ -29,14 +29,14 @@ class Weights(NamedTuple):
     @classmethod
     def first(cls, problem: Problem, z: Array, duals: Duals, lengths: Array) -> "Weights":
         """Light enough that an easy problem sees plain Newton steps."""
-        region, lengths = problem.region, jnp.maximum(lengths, jnp.abs(z))
-        total, pairs = complementarity(duals, z), pair_count(region, duals, z)
+        region, total = problem.region, complementarity(duals, z)
+        pairs, lengths = pair_count(region, duals, z), jnp.maximum(lengths, sizes(z))
         parts = [jnp.where(region.bounded_entries(z), 0, 1 / lengths**2)]
         for block in region.blocks:
             for rows in block.rows:
                 room = 0 if block.exact else rows.response(z[rows.span], lengths[rows.span])
                 parts.append(jnp.broadcast_to(ratio(room * pairs, total) ** 2, rows.count))
-        hold = _HOLD * accuracy(z).floor / pairs * join(parts, z)
+        hold = X('hold', 10) * accuracy(z).floor / pairs * join(parts, z)
         return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), hold, total)
 
     def system(
@@ -44,7 +44,7 @@ class Weights(NamedTuple):
     ) -> tuple[System, Array]:
         """The Newton system at `point`, and the variables' weights λ in it."""
         z, multipliers, hold = point.z, point.multipliers, self.complementarity * self.hold
-        lam = self.damping * metric + hold[: z.size] + tiny(z)
+        lam = self.damping * metric + hold[: z.size] + tiny(z) ** 2
         system = problem.system(z, duals, lam, z)
         if multipliers is None:
             return system, lam
@@ -58,7 +58,7 @@ class Weights(NamedTuple):
         raised = jnp.where(cut > 0, damping + stiffness * (1 / cut - 1), _FASTEST * damping)
         damping = jnp.where(blamed & (cut < 1), raised, lowered)
         damping = jnp.clip(damping, accuracy(cut).rounding, 1 / tiny(cut))
-        least = jnp.minimum(self.complementarity, complementarity(search.duals, cut))
+        least = jnp.minimum(X('decay', 0.25) * self.complementarity, complementarity(search.duals, cut))
         return Weights(damping, self.hold, least)
 
 

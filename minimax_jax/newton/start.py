@@ -8,7 +8,7 @@ from ..certificate import stake
 from ..control.ledger import Run
 from ..control.stopping import magnitude
 from ..linalg.system import System
-from ..numerics import join, norm, probe, ratio, select, varying
+from ..numerics import embed, join, norm, probe, ratio, select, varying
 from ..oracles import interior
 from ..problem import Point, Problem
 from ..sets.constraints import Linearisation
@@ -50,7 +50,7 @@ def _lengths(problem: Problem, point: Point) -> Array:
     In the scaled units, that is how far the equations of the opposite side are from holding: y's
     and x's constraints for x, and the reverse for y. A box's width counts as one of them.
     """
-    region, z = problem.region, point.z
+    region, linear, z = problem.region, problem.linear, point.z
     system, scale = _scales(problem, z)
     lower, upper = region.enclosure(z)
     defects = join([system.mask(point.field), *(r.values(z[r.span]) for r in region.rows)], z)
@@ -64,16 +64,20 @@ def _lengths(problem: Problem, point: Point) -> Array:
     def typical(v: Array, among: Array) -> Array:
         return ratio(norm(jnp.where(among, v, 0)), jnp.sqrt(jnp.sum(among, dtype=z.dtype)))
 
-    quadratic = problem.linear.structure.quadratic
-    per_player = [
-        jnp.maximum(
-            (_GENEROSITY if quadratic else 1) * typical(defects, sides != sign),
-            quadratic * typical(widths, system.signs == sign),
-        )
-        for sign in (1, -1)
-    ]
-    lengths = scale[: z.size] * problem.objective.per_player(jnp.stack(per_player))
-    return jnp.where(lengths > 0, lengths, 1) if quadratic else jnp.maximum(lengths, 1)
+    def opposed(defects: Array) -> Array:
+        return jnp.stack([typical(defects, sides != sign) for sign in (1, -1)])
+
+    objective, units = problem.objective, scale[: z.size]
+    if not linear.structure.quadratic:
+        return jnp.maximum(units * objective.per_player(opposed(defects)), 1)
+    moves = jnp.stack([typical(widths, system.signs == sign) for sign in (1, -1)])
+    moves = jnp.maximum(moves, _GENEROSITY * opposed(defects))
+    if objective.layouts[1].size:  # a player's move bends its own equations, for the other to mend
+        trial = units * probe(z) * objective.per_player(moves)
+        parts = enumerate(trial[span] for span in objective.spans)
+        bent = join([linear.own_product(linear.hessian(z), *part) for part in parts], z)
+        moves = jnp.maximum(moves, opposed(embed(units * bent, slice(0, z.size), sides.size)))
+    return jnp.where(objective.per_player(moves) > 0, units * objective.per_player(moves), 1)
 
 
 def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
