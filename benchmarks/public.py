@@ -74,7 +74,11 @@ def _clarabel(program, tol=None):
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     upper_half = sparse.triu(P, format="csc")
     result = clarabel.DefaultSolver(upper_half, q, rows, limits[finite], cones, settings).solve()
-    claims = {"Solved": "CONVERGED", "PrimalInfeasible": "INFEASIBLE", "DualInfeasible": "UNBOUNDED"}
+    claims = {
+        "Solved": "CONVERGED",
+        "PrimalInfeasible": "INFEASIBLE",
+        "DualInfeasible": "UNBOUNDED",
+    }
     return Answer(claims.get(str(result.status), "FAILED"), np.array(result.x), result.iterations)
 
 

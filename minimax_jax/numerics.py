@@ -11,11 +11,6 @@ T = TypeVar("T")
 Scalar = Array | float
 
 
-def X(k, d):
-    import os
-    return float(os.environ.get(k, d))
-
-
 def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 

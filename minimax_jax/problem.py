@@ -34,6 +34,11 @@ class Point(NamedTuple):
     def slackness(self) -> Array | float:
         return 0.0 if self.multipliers is None else self.multipliers.slackness
 
+    @property
+    def price(self) -> Array | float:
+        """About how much the value gains from breaking the constraints."""
+        return 0.0 if self.multipliers is None else jnp.maximum(self.multipliers.price, 0)
+
 
 class Cubic(NamedTuple):
     """The term ±(weight/3)‖· − center‖³ of one player: added for x, subtracted for y."""

@@ -93,6 +93,7 @@ def test_free_multipliers_of_any_conditioning(condition):
         np.linalg.norm(np.r_[np.sinh(x - planted) + y @ rows + 1e-3, rows @ (x - planted)]) <= 1e-8
     )
     assert solution.stats.steps <= 30
+    assert (solution.stats.factorizations > solution.stats.steps) == (condition > 1)  # fallbacks
 
 
 def test_very_many_sample_weights():

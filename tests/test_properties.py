@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from benchmarks import programs, random_programs
 from benchmarks.random_problems import SHAPES, draw, faults, solve
 
 COUNT = 2 if jax.config.jax_check_tracer_leaks else 25
@@ -25,3 +26,24 @@ def test_converged_means_correct(sides):
         solution = solve(instance, tol=tol)
         assert faults(instance, solution, tol) == [], seed
         assert solution.converged or instance.condition > 100, seed
+
+
+@pytest.mark.parametrize("form", [programs.on_polytope, programs.as_lagrangian])
+def test_degenerate_linear_programs_are_solved(form):
+    steps = []
+    for seed in range(1000, 1000 + COUNT):
+        program, optimum = random_programs.draw(seed)
+        answer = programs.solver(form, program)()
+        assert programs.verdict(program, optimum, answer) == "solved", seed
+        steps.append(answer.steps)
+    assert np.median(steps) <= 20 and max(steps) <= 60
+
+
+@pytest.mark.parametrize("kind", ["infeasible", "unbounded"])
+def test_degenerate_linear_programs_without_a_solution(kind):
+    verdicts = []
+    for seed in range(1000, 1000 + COUNT):
+        program, optimum = random_programs.draw(seed, kind)
+        answer = programs.solver(programs.on_polytope, program)()
+        verdicts.append(programs.verdict(program, optimum, answer))
+    assert "false" not in verdicts and verdicts.count("solved") >= 0.8 * COUNT

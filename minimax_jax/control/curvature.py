@@ -81,7 +81,7 @@ def _search(
     magnitude: Array,
     least: Array | float = 0.0,
 ) -> Findings:
-    """Conjugate gradients on the scaled and shifted block, which meet any curvature below `least`."""
+    """Conjugate gradients on the scaled, shifted block, which meet any curvature below `least`."""
     span, eps = problem.objective.spans[player], epsilon(z)
     most = _MOST_STORED_ITERATIONS if problem.linear.factorises else _MOST_FREE_ITERATIONS
     limit = min(most, 2 * (span.stop - span.start))

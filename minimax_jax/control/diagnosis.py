@@ -12,7 +12,6 @@ from . import curvature
 from .ledger import RUNNING, Run
 from .trend import Pace
 
-_LULLS = 4  # at the level of rounding, wait this many times as long as for progress to stop
 _RUNAWAY_POWER = 3  # without a stall the distance must be far³, beyond any solution's last digit
 _CREEP = 1.5  # the growth, with nothing left at stake, of a point that approaches an infimum
 
@@ -24,9 +23,8 @@ def solution_distance(
     z, pull, level = point.z, certificate.residual, accuracy(point.z)
     wall = jnp.where(pull > 0, *problem.region.enclosure(z))
     outward = pull @ (finite_or_zero(wall) - z) - certificate.gap()
-    outward -= level.rounding * magnitude @ abs(z)
-    feasible = point.multipliers is None or point.multipliers.violation <= level.acceptable
-    return jnp.where(feasible, ratio(outward, abs(pull) @ jnp.isinf(wall)), 0)
+    outward = jnp.minimum(outward, -point.field @ z)  # f must lead the way, not the multipliers
+    return ratio(outward - level.rounding * magnitude @ abs(z), abs(pull) @ jnp.isinf(wall))
 
 
 def _separated(problem: Problem, run: Run) -> Array | bool:
@@ -48,18 +46,25 @@ def diagnose(
     problem: Problem, run: Run, distance: Array, pace: Pace, max_steps: Array | int
 ) -> Array:
     """The status of a run whose latest point has not converged, and proves `distance`."""
-    trend, level, lull = run.trend, accuracy(run.point.z), run.trend.lull(pace, run.steps)
-    at_rounding = (lull >= _LULLS) & (run.measure.backward <= level.target)
+    trend, level, stuck = run.trend, accuracy(run.point.z), run.trend.stuck(pace, run.steps)
+    at_rounding = stuck & (run.measure.backward <= level.target)
     stalled = at_rounding | (trend.idle >= pace.patience)
     status = jnp.where(run.steps >= max_steps, int(Status.MAX_STEPS), RUNNING)
     status = jnp.where(stalled, int(Status.STALLED), status)
     if not problem.region.compact:
-        far = jnp.where(stalled, level.far, level.far**_RUNAWAY_POWER) * _horizon(run)
-        creeping = (distance > 0) & (largest(run.point.z) > _CREEP * trend.marks.anchor_size)
-        unbounded = ((trend.marks.distance > far) & (lull >= 1)) | (creeping & trend.vanished(run.measure))
-        bounded = jnp.all(problem.region.bounded_entries(run.point.z))
-        status = jnp.where(unbounded & ~bounded, int(Status.UNBOUNDED), status)
-    infeasible = _separated(problem, run) & (lull >= 1)
+        # Rounding halts a runaway once f's terms dwarf the outward force. A distant kink has none.
+        z, force = run.point.z, jnp.abs(run.point.field @ run.point.z)
+        drowned = stalled & (largest(run.magnitude) * largest(z) > level.far * force)
+        far = jnp.where(drowned, level.far, level.far**_RUNAWAY_POWER) * _horizon(run)
+        creeping = (distance > 0) & (largest(run.point.z) > _CREEP * trend.marks.live_size)
+        unbounded = ((trend.marks.distance > far) & stuck) | (
+            creeping & trend.vanished(run.measure)
+        )
+        unbounded &= ~jnp.all(problem.region.bounded_entries(run.point.z))
+        if run.best.multipliers is not None:
+            unbounded &= run.best.multipliers.violation <= level.point
+        status = jnp.where(unbounded, int(Status.UNBOUNDED), status)
+    infeasible = _separated(problem, run) & trend.stopped(pace, run.steps)
     return jnp.int32(jnp.where(infeasible, int(Status.INFEASIBLE), status))
 
 
@@ -80,7 +85,8 @@ def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
     doubtful = default_tolerance & (run.status == Status.STALLED) & (last.backward <= level.target)
     least = jnp.where(doubtful, jnp.maximum(last.backward, level.target * level.floor), 0)
     found = curvature.inspect(problem, run.best, run.magnitude, least / level.point)
-    zero = jnp.abs(run.point.value) <= level.target * run.trend.marks.unit
+    value, unit = jnp.abs(run.point.value), run.trend.marks.unit
+    zero = (value <= level.target * unit) | (value + last.stake <= level.acceptable * unit)
     cleared = doubtful & (found.firm | zero)
     run = run.enter(run.point, last, jnp.array(False), cleared)
     status = jnp.where(cleared, int(Status.CONVERGED), run.status)

@@ -76,16 +76,13 @@ class Run(NamedTuple):
 
         def rank(point: Point, measure: Measure) -> tuple[Array, Array]:
             score, outside = measure.residual, jnp.array(False)
-            if minimising:  # breaking a constraint lowers the value by about its price
-                price = 0 if point.multipliers is None else point.multipliers.price
-                score = point.value + 2 * jnp.maximum(price, 0)
+            if minimising:
+                score = point.value + 2 * point.price
             if point.multipliers is not None:
                 outside = point.multipliers.violation > level.point
             acceptable = measure.shortfall <= level.acceptable
             score = jnp.where(outside, measure.breach, score)
-            return jnp.where(acceptable, -1, outside), jnp.where(
-                acceptable, measure.stake, score
-            )
+            return jnp.where(acceptable, -1, outside), jnp.where(acceptable, measure.stake, score)
 
         old = self.best_measure
         (tier, score), (old_tier, old_score) = rank(point, now), rank(self.best, old)

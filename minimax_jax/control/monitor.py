@@ -14,7 +14,9 @@ from . import diagnosis, history, stopping
 from .ledger import RUNNING, Run
 from .progress import Bar
 from .stopping import Measure
-from .trend import HALVED, Pace, Trend
+from .trend import Pace, Trend
+
+_HALVED = 0.5  # a fall of the error that only real progress explains
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Monitor:
     def open(self, point: Point, lazy: bool) -> Run:
         """A run in which nothing has been observed yet."""
         z, counts = point.z, jnp.zeros(len(COUNTS), jnp.int32)
-        unknown = Measure(*[jnp.inf] * len(Measure._fields))._replace(breach=0)
+        unknown = [0 if name == "breach" else jnp.inf for name in Measure._fields]
         return Run(
             point=point,
             best=point,
@@ -84,7 +86,7 @@ class Monitor:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
             short = stopping.move(problem, run.point, point) <= level.point
-            rested = short & (now.residual <= HALVED * last.residual) & (run.steps > 0)
+            rested = short & (now.residual <= _HALVED * last.residual) & (run.steps > 0)
             converged &= fresh & (rested | (now.backward == 0))
             run = run.distrust_best(usable & (stopping.move(problem, run.best, point) > 1))
 
@@ -97,7 +99,7 @@ class Monitor:
             magnitude=jnp.where(usable, magnitude, run.magnitude),
             trend=select(usable, trend, run.trend._replace(idle=run.trend.idle + steps)),
         )
-        stopped = run.trend.lull(self.pace, run.steps) >= 1
+        stopped = run.trend.stopped(self.pace, run.steps)
         converged |= stopped & (run.best_measure.shortfall <= level.acceptable)
         status = diagnosis.diagnose(problem, run, distance, self.pace, self.max_steps)
         status = jnp.where(converged, int(Status.CONVERGED), status)

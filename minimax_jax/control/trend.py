@@ -9,10 +9,10 @@ from ..accuracy import accuracy
 from ..numerics import epsilon
 from .stopping import Measure
 
-PROGRESS = 0.9  # an error must fall to this share of its best, since rounding alone moves it
-HALVED = 0.5  # a fall that only real progress explains
+_PROGRESS = 0.9  # an error must fall to this share of its best, since rounding alone moves it
 _STALE = 100  # the change of the error or the size that outdates the measured sensitivity
-_LULL = 0.1  # a slow solve may go this share of its steps without progress
+_LULL = 10  # a slow solve may go one in this many of its steps without progress
+_STUCK = 4  # before a verdict against a solve, wait this many times as long as for one in favour
 
 
 class Pace(NamedTuple):
@@ -37,8 +37,8 @@ class Marks(NamedTuple):
     residual: Array  # when each made progress
     backward: Array
     stake: Array
-    anchor_error: Array  # when the residual last halved, before it vanished
-    anchor_size: Array
+    anchor_size: Array  # when the field last did not point outwards
+    live_size: Array  # when something was last at stake
     home: Array  # the size of the method's first point
     unit: Array  # the largest stake so far, up to 1
     distance: Array  # from the origin, within which there is provably no solution
@@ -50,8 +50,8 @@ class Trend(NamedTuple):
 
     @classmethod
     def unknown(cls, like: Array) -> "Trend":
-        never = Marks(*[jnp.inf] * len(Marks._fields))._replace(home=0, unit=0, distance=0)
-        return cls(jnp.array(never, like.dtype), jnp.int32(0))
+        maxima = jnp.array([name in ("home", "unit", "distance") for name in Marks._fields])
+        return cls(jnp.where(maxima, 0, jnp.inf).astype(like.dtype), jnp.int32(0))
 
     @property
     def marks(self) -> Marks:
@@ -65,9 +65,12 @@ class Trend(NamedTuple):
     def vanished(self, now: Measure) -> Array:
         return now.stake <= epsilon(now.stake) * self.marks.unit
 
-    def lull(self, pace: Pace, steps: Array) -> Array:
-        """The idle steps, in multiples of those after which progress counts as stopped."""
-        return self.idle / jnp.maximum(jnp.float32(pace.settle), jnp.float32(_LULL) * steps)
+    def stopped(self, pace: Pace, steps: Array, times: int = 1) -> Array:
+        """Whether progress has stopped, after `steps` in all."""
+        return self.idle >= times * jnp.maximum(pace.settle, steps // _LULL)
+
+    def stuck(self, pace: Pace, steps: Array) -> Array:
+        return self.stopped(pace, steps, _STUCK)
 
     def advance(
         self, now: Measure, size: Array, distance: Array, probed: Array, total: Array, steps: int
@@ -77,15 +80,19 @@ class Trend(NamedTuple):
         errors = jnp.stack([now.residual, jnp.maximum(now.backward, target), now.stake])
         # The start does not count: moving off the boundary may raise the error.
         least = jnp.stack([marks.residual, marks.backward, marks.stake])
-        fell = (total > 0) & (errors < PROGRESS * least)
-        halved = (now.residual <= HALVED * marks.anchor_error) & ~self.vanished(now)
+        fell = (total > 0) & (errors < _PROGRESS * least)
         unit = jnp.minimum(now.stake, 1)
-        new = Marks(now.residual, size, *errors, now.residual, size, size, unit, distance)
-        grew = (total <= 1) & (size > marks.home), unit > marks.unit, distance > marks.distance
-        due = Marks(probed, probed, *fell, halved, halved, *grew)
+        updates = [  # in the order of `Marks`: when each changes, and to what
+            (probed, now.residual),
+            (probed, size),
+            *zip(fell, errors, strict=True),
+            ((distance <= 0) | (total == 0), size),
+            (~self.vanished(now), size),
+            ((total <= 1) & (size > marks.home), size),
+            (unit > marks.unit, unit),
+            (distance > marks.distance, distance),
+        ]
+        due, new = (jnp.stack(column) for column in zip(*updates, strict=True))
         # A point that meets the target needs no more progress, only confirmation.
         progress = jnp.any(fell) & (now.shortfall > target)
-        return Trend(
-            jnp.where(jnp.stack(due), jnp.stack(new), self.stacked),
-            jnp.where(progress, 0, self.idle + steps),
-        )
+        return Trend(jnp.where(due, new, self.stacked), jnp.where(progress, 0, self.idle + steps))

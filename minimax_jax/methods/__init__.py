@@ -1,1 +1,1 @@
-"""The algorithms, and the driver that runs any of them."""
+"""The public recipes, and the paper's algorithms."""

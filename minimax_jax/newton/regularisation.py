@@ -12,19 +12,20 @@ from jax import Array
 
 from ..accuracy import accuracy, sizes
 from ..linalg.system import System
-from ..numerics import X, join, largest, ratio, tiny
+from ..numerics import join, largest, ratio, tiny
 from ..oracles.interior import Duals, complementarity, pair_count
 from ..problem import Point, Problem
 from .line_search import Search
 
 _HOLD = 10  # in units of the accuracy's floor, so that what it lets through keeps half its digits
+_FADING = 0.25  # the hold's least fall in a step, so that a distant solution is not kept waiting
 _FASTEST = 100  # the damping's change in a step that says nothing of the right amount
 
 
 class Weights(NamedTuple):
     damping: Array
     hold: Array  # for the variables and then the multipliers, for each unit of `complementarity`
-    complementarity: Array  # the least so far
+    complementarity: Array  # the least so far, faded
 
     @classmethod
     def first(cls, problem: Problem, z: Array, duals: Duals, lengths: Array) -> "Weights":
@@ -36,7 +37,7 @@ class Weights(NamedTuple):
             for rows in block.rows:
                 room = 0 if block.exact else rows.response(z[rows.span], lengths[rows.span])
                 parts.append(jnp.broadcast_to(ratio(room * pairs, total) ** 2, rows.count))
-        hold = X('hold', 10) * accuracy(z).floor / pairs * join(parts, z)
+        hold = _HOLD * accuracy(z).floor / pairs * join(parts, z)
         return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), hold, total)
 
     def system(
@@ -58,7 +59,7 @@ class Weights(NamedTuple):
         raised = jnp.where(cut > 0, damping + stiffness * (1 / cut - 1), _FASTEST * damping)
         damping = jnp.where(blamed & (cut < 1), raised, lowered)
         damping = jnp.clip(damping, accuracy(cut).rounding, 1 / tiny(cut))
-        least = jnp.minimum(X('decay', 0.25) * self.complementarity, complementarity(search.duals, cut))
+        least = jnp.minimum(_FADING * self.complementarity, complementarity(search.duals, cut))
         return Weights(damping, self.hold, least)
 
 

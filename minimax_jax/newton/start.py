@@ -8,7 +8,7 @@ from ..certificate import stake
 from ..control.ledger import Run
 from ..control.stopping import magnitude
 from ..linalg.system import System
-from ..numerics import embed, join, norm, probe, ratio, select, varying
+from ..numerics import embed, epsilon, join, norm, probe, ratio, select, tiny, varying
 from ..oracles import interior
 from ..problem import Point, Problem
 from ..sets.constraints import Linearisation
@@ -77,7 +77,8 @@ def _lengths(problem: Problem, point: Point) -> Array:
         parts = enumerate(trial[span] for span in objective.spans)
         bent = join([linear.own_product(linear.hessian(z), *part) for part in parts], z)
         moves = jnp.maximum(moves, opposed(embed(units * bent, slice(0, z.size), sides.size)))
-    return jnp.where(objective.per_player(moves) > 0, units * objective.per_player(moves), 1)
+    # A start on a bound is really a tiny way off it, which must not pass for a scale.
+    return units * objective.per_player(jnp.where(moves > tiny(z) / epsilon(z), moves, 1))
 
 
 def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:

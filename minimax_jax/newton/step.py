@@ -29,6 +29,7 @@ from .start import start
 
 _SHORT = 0.1  # a step of less than this share has failed, whether the boundary or f cut it
 _CAUTION = 0.01  # the most of the stake that the complementarity keeps while the model is inexact
+_OVERDUE = 25  # steps; by then most feasible programs are solved
 _OUTDATED = 0.6  # the misfit at which a stale Hessian does little better than none
 _MOST_CORRECTORS = 3  # later ones rarely lengthen the step
 _MORE_CORRECTORS_FROM = 100  # unknowns; there a factorisation costs many solves
@@ -40,8 +41,22 @@ class State(NamedTuple):
     weights: Weights
     blocked: Array  # whether the boundary cut the last step short
     misfit: Array  # of the last step
+    least_stake: Array
     kept: Kept | None = None
     secants: Secants | None = None
+
+
+def _complementarity_limits(
+    state: State, gap: Array, least_stake: Array, steps: Array
+) -> tuple[Array, Array]:
+    """Far below the error, the complementarity would pin entries to bounds that they must leave.
+
+    Above the least error so far, it would drive the point out and so raise the error. But an
+    overdue solve outside its set may need growing multipliers, to prove the set empty.
+    """
+    error = jnp.maximum(least_stake, (steps > _OVERDUE) * state.point.price)
+    caution = jnp.minimum(state.misfit + state.weights.damping, _CAUTION)
+    return jnp.where(state.blocked, error, jnp.minimum(gap, caution * error)), error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +66,8 @@ class AdaptiveNpe(Stepper):
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         duals, lengths, run = start(problem, run)
         weights = Weights.first(problem, run.point.z, duals, lengths)
-        return State(run.point, duals, weights, jnp.array(False), jnp.ones_like(lengths[0])), run
+        unknown = jnp.full_like(lengths[0], jnp.inf)
+        return State(run.point, duals, weights, jnp.array(False), unknown, unknown), run
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         z = state.point.z
@@ -101,16 +117,14 @@ class AdaptiveNpe(Stepper):
         def field(point: Point) -> Array:
             return problem.field(point) + lam * (point.z - z)
 
-        # Complementarity far below the true error would pin entries to bounds that they must leave.
         gap = interior.complementarity(duals, z)
-        floor = stake(region, problem.certificate(last), last.slackness, sizes(z))
-        cautious = jnp.minimum(
-            gap, jnp.minimum(state.misfit + state.weights.damping, _CAUTION) * floor
-        )
-        floor = jnp.where(state.blocked, floor, cautious)
+        least = stake(region, problem.certificate(last), last.slackness, sizes(z))
+        least = jnp.minimum(least, state.least_stake)
+        floor, ceiling = _complementarity_limits(state, gap, least, run.steps)
         large = linear.factorises and z.size + system.row_signs.size > _MORE_CORRECTORS_FROM
+        correctors = _MOST_CORRECTORS if large else 1
         direction, products = interior.newton_direction(
-            region, system, solver, z, duals, field(last), floor, _MOST_CORRECTORS if large else 1
+            region, system, solver, z, duals, field(last), (floor, ceiling), correctors
         )
         response = jnp.abs(linear.product(hessian, direction.dz * probe(z)))
         gap = jnp.maximum(gap, floor)
@@ -131,5 +145,7 @@ class AdaptiveNpe(Stepper):
             gradients=search.gradients, hessian_products=products + (not linear.factorises)
         )
         blocked = search.longest < _SHORT
-        state = State(point, search.duals, weights, blocked, search.misfit, state.kept, secants)
+        state = State(
+            point, search.duals, weights, blocked, search.misfit, least, state.kept, secants
+        )
         return state, self.monitor.observe(run, point)

@@ -118,7 +118,7 @@ def crn(
             return plain - response * (radial @ plain) / (1 + radial @ response), products
 
         direction, solving = interior.newton_direction(
-            region, system, lambda _: solve, it.z, it.duals, value, 0.0, 1
+            region, system, lambda _: solve, it.z, it.duals, value, (0.0, jnp.inf), 1
         )
         gap = interior.complementarity(it.duals, step)
         closeness = ratio(gap, lam * length**2)

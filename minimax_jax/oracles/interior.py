@@ -95,14 +95,14 @@ def newton_direction(
     z: Array,
     duals: Duals,
     field: Array,
-    floor: Scalar,
+    limits: tuple[Scalar, Scalar],
     correctors: int,
 ) -> tuple[Direction, Array]:
-    """Mehrotra's direction, aiming at a complementarity of at least `floor`.
+    """Mehrotra's direction, aiming at a complementarity within `limits`.
 
     Correctors after the first are Gondzio's, which even out the products that would block a longer
-    step; they run while that helps. `solver(predicting)` may be rough for the predictor, which only sets the correctors'
-    targets. Also returns the Hessian-vector products that it spent.
+    step; they run while that helps. `solver(predicting)` may be rough for the predictor, which only
+    sets the correctors' targets. Also returns the Hessian-vector products that it spent.
     """
     barriers = list(zip(region.barriers, duals, strict=True))
 
@@ -150,7 +150,7 @@ def newton_direction(
         direction, spent = towards(tuple(targets), solver(last.number == 0))
         longest = jnp.minimum(direction.to_boundary, 1)
         left = ratio(complementarity(moved(duals, direction.duals, longest), z), current)
-        aim = jnp.maximum(current * jnp.clip(left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER, floor)
+        aim = jnp.clip(current * jnp.clip(left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER, *limits)
         helped = (last.number < 2) | (direction.to_boundary > last.direction.to_boundary)
         return _Round(
             last.number + 1,
