@@ -16,10 +16,12 @@ test: .venv-test/installed
 strict: .venv-test/installed
 	JAX_CHECK_TRACER_LEAKS=1 .venv-test/bin/python -m pytest -q -n 2 --dist worksteal
 
+# Add PROBLEMS=folder to run public test problems too; see docs/benchmarks.md.
 bench: .venv-bench/installed
 	for name in speed costs large reliability rates; do \
 		.venv-bench/bin/python -m benchmarks.$$name || exit 1; \
 	done
+	$(if $(PROBLEMS),.venv-bench/bin/python -m benchmarks.public $(PROBLEMS))
 
 docs: .venv-test/installed
 	.venv-test/bin/python -m docs.build_reference

@@ -10,17 +10,15 @@ import warnings
 import jax
 import numpy as np
 
+from benchmarks import programs, random_programs
 from benchmarks.random_problems import SHAPES, draw, faults, solve
 from benchmarks.timing import describe_machine, header, row
 from minimax_jax import Status
 
 FIRST_SEED = 10_000  # apart from the seeds of the tests
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", RuntimeWarning)
-    count = int(sys.argv[1]) if sys.argv[1:] else 5_000
-    describe_machine()
+
+def saddle_problems(count):
     header(
         "dtype",
         "Problems",
@@ -56,3 +54,29 @@ if __name__ == "__main__":
             f"{np.median(steps):.0f}, {max(steps)}",
         )
         jax.clear_caches()
+
+
+def linear_programs(count):
+    header("Programs", "Form", "Problems", "Right status", "False", "Steps: median, most")
+    for kind in ("feasible", "infeasible", "unbounded"):
+        forms = {"`minimize`": programs.on_polytope, "`lagrangian`": programs.as_lagrangian}
+        for name, form in forms.items():
+            verdicts, steps = collections.Counter(), []
+            for seed in range(FIRST_SEED, FIRST_SEED + count):
+                program, optimum = random_programs.draw(seed, kind)
+                if form is programs.as_lagrangian and kind != "feasible":
+                    optimum = -np.inf  # it has no saddle point either way
+                answer = programs.solver(form, program)()
+                verdicts[programs.verdict(program, optimum, answer)] += 1
+                steps.append(answer.steps)
+            share, spread = verdicts["solved"] / count, f"{np.median(steps):.0f}, {max(steps)}"
+            row(kind, name, f"{count:,}", f"{share:.1%}", verdicts["false"], spread)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", RuntimeWarning)
+    count = int(sys.argv[1]) if sys.argv[1:] else 5_000
+    describe_machine()
+    saddle_problems(count)
+    linear_programs(max(count // 5, 1))
