@@ -47,20 +47,18 @@ def diagnose(
 ) -> Array:
     """The status of a run whose latest point has not converged, and proves `distance`."""
     trend, level, stuck = run.trend, accuracy(run.point.z), run.trend.stuck(pace, run.steps)
-    at_rounding = stuck & (run.measure.backward <= level.target)
-    stalled = at_rounding | (trend.idle >= pace.patience)
+    z, last = run.point.z, run.measure
+    stalled = (stuck & (last.backward <= level.target)) | (trend.idle >= pace.patience)
     status = jnp.where(run.steps >= max_steps, int(Status.MAX_STEPS), RUNNING)
     status = jnp.where(stalled, int(Status.STALLED), status)
     if not problem.region.compact:
         # Rounding halts a runaway once f's terms dwarf the outward force. A distant kink has none.
-        z, force = run.point.z, jnp.abs(run.point.field @ run.point.z)
+        force = jnp.abs(run.point.field @ z)
         drowned = stalled & (largest(run.magnitude) * largest(z) > level.far * force)
         far = jnp.where(drowned, level.far, level.far**_RUNAWAY_POWER) * _horizon(run)
-        creeping = (distance > 0) & (largest(run.point.z) > _CREEP * trend.marks.live_size)
-        unbounded = ((trend.marks.distance > far) & stuck) | (
-            creeping & trend.vanished(run.measure)
-        )
-        unbounded &= ~jnp.all(problem.region.bounded_entries(run.point.z))
+        creeping = (distance > 0) & (largest(z) > _CREEP * trend.marks.anchor_size)
+        unbounded = (stuck & (trend.marks.distance > far)) | (creeping & trend.vanished(last))
+        unbounded &= ~jnp.all(problem.region.bounded_entries(z))
         if run.best.multipliers is not None:
             unbounded &= run.best.multipliers.violation <= level.point
         status = jnp.where(unbounded, int(Status.UNBOUNDED), status)

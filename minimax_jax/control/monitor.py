@@ -14,9 +14,7 @@ from . import diagnosis, history, stopping
 from .ledger import RUNNING, Run
 from .progress import Bar
 from .stopping import Measure
-from .trend import Pace, Trend
-
-_HALVED = 0.5  # a fall of the error that only real progress explains
+from .trend import HALVED, Pace, Trend
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +84,7 @@ class Monitor:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
             short = stopping.move(problem, run.point, point) <= level.point
-            rested = short & (now.residual <= _HALVED * last.residual) & (run.steps > 0)
+            rested = short & (now.residual <= HALVED * last.residual) & (run.steps > 0)
             converged &= fresh & (rested | (now.backward == 0))
             run = run.distrust_best(usable & (stopping.move(problem, run.best, point) > 1))
 

@@ -10,6 +10,7 @@ from ..numerics import epsilon
 from .stopping import Measure
 
 _PROGRESS = 0.9  # an error must fall to this share of its best, since rounding alone moves it
+HALVED = 0.5  # a fall that only real progress explains
 _STALE = 100  # the change of the error or the size that outdates the measured sensitivity
 _LULL = 10  # a slow solve may go one in this many of its steps without progress
 _STUCK = 4  # before a verdict against a solve, wait this many times as long as for one in favour
@@ -37,8 +38,8 @@ class Marks(NamedTuple):
     residual: Array  # when each made progress
     backward: Array
     stake: Array
-    anchor_size: Array  # when the field last did not point outwards
-    live_size: Array  # when something was last at stake
+    anchor_error: Array  # when the residual last halved, before it vanished
+    anchor_size: Array
     home: Array  # the size of the method's first point
     unit: Array  # the largest stake so far, up to 1
     distance: Array  # from the origin, within which there is provably no solution
@@ -81,13 +82,14 @@ class Trend(NamedTuple):
         # The start does not count: moving off the boundary may raise the error.
         least = jnp.stack([marks.residual, marks.backward, marks.stake])
         fell = (total > 0) & (errors < _PROGRESS * least)
+        halved = (now.residual <= HALVED * marks.anchor_error) & ~self.vanished(now)
         unit = jnp.minimum(now.stake, 1)
         updates = [  # in the order of `Marks`: when each changes, and to what
             (probed, now.residual),
             (probed, size),
             *zip(fell, errors, strict=True),
-            ((distance <= 0) | (total == 0), size),
-            (~self.vanished(now), size),
+            (halved, now.residual),
+            (halved, size),
             ((total <= 1) & (size > marks.home), size),
             (unit > marks.unit, unit),
             (distance > marks.distance, distance),

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..accuracy import accuracy, sizes
 from ..linalg.system import System
-from ..numerics import join, largest, ratio, tiny
+from ..numerics import finite_or_zero, join, largest, ratio, tiny
 from ..oracles.interior import Duals, complementarity, pair_count
 from ..problem import Point, Problem
 from .line_search import Search
@@ -37,7 +37,7 @@ class Weights(NamedTuple):
             for rows in block.rows:
                 room = 0 if block.exact else rows.response(z[rows.span], lengths[rows.span])
                 parts.append(jnp.broadcast_to(ratio(room * pairs, total) ** 2, rows.count))
-        hold = _HOLD * accuracy(z).floor / pairs * join(parts, z)
+        hold = _HOLD * accuracy(z).floor / pairs * finite_or_zero(join(parts, z))
         return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), hold, total)
 
     def system(

@@ -8,7 +8,7 @@ from ..certificate import stake
 from ..control.ledger import Run
 from ..control.stopping import magnitude
 from ..linalg.system import System
-from ..numerics import embed, epsilon, join, norm, probe, ratio, select, tiny, varying
+from ..numerics import epsilon, join, norm, probe, ratio, select, tiny, varying
 from ..oracles import interior
 from ..problem import Point, Problem
 from ..sets.constraints import Linearisation
@@ -53,10 +53,10 @@ def _lengths(problem: Problem, point: Point) -> Array:
     region, linear, z = problem.region, problem.linear, point.z
     system, scale = _scales(problem, z)
     lower, upper = region.enclosure(z)
-    defects = join([system.mask(point.field), *(r.values(z[r.span]) for r in region.rows)], z)
+    # Slack tells of the scale only in a stored, linear row, and not if it stands for "no limit".
+    values = [(r.violation if r.matrix is None else r.values)(z[r.span]) for r in region.rows]
     unmet = [problem.certificate(point).residual, *(r.violation(z[r.span]) for r in region.rows)]
-    # A huge limit that the start already meets is there to mean no limit.
-    huge = 1 / accuracy(z).acceptable
+    defects, huge = join([system.mask(point.field), *values], z), 1 / accuracy(z).acceptable
     defects = scale * jnp.where((join(unmet, z) != 0) | (jnp.abs(defects) < huge), defects, 0)
     widths = jnp.where(upper - lower < huge, upper - lower, 0) / scale[: z.size]
     sides = join([system.signs, -system.row_signs], z)
@@ -72,11 +72,6 @@ def _lengths(problem: Problem, point: Point) -> Array:
         return jnp.maximum(units * objective.per_player(opposed(defects)), 1)
     moves = jnp.stack([typical(widths, system.signs == sign) for sign in (1, -1)])
     moves = jnp.maximum(moves, _GENEROSITY * opposed(defects))
-    if objective.layouts[1].size:  # a player's move bends its own equations, for the other to mend
-        trial = units * probe(z) * objective.per_player(moves)
-        parts = enumerate(trial[span] for span in objective.spans)
-        bent = join([linear.own_product(linear.hessian(z), *part) for part in parts], z)
-        moves = jnp.maximum(moves, opposed(embed(units * bent, slice(0, z.size), sides.size)))
     # A start on a bound is really a tiny way off it, which must not pass for a scale.
     return units * objective.per_player(jnp.where(moves > tiny(z) / epsilon(z), moves, 1))
 

@@ -30,7 +30,6 @@ from .start import start
 _SHORT = 0.1  # a step of less than this share has failed, whether the boundary or f cut it
 _CAUTION = 0.01  # the most of the stake that the complementarity keeps while the model is inexact
 _OVERDUE = 25  # steps; by then most feasible programs are solved
-_OUTDATED = 0.6  # the misfit at which a stale Hessian does little better than none
 _MOST_CORRECTORS = 3  # later ones rarely lengthen the step
 _MORE_CORRECTORS_FROM = 100  # unknowns; there a factorisation costs many solves
 
@@ -47,15 +46,17 @@ class State(NamedTuple):
 
 
 def _complementarity_limits(
-    state: State, gap: Array, least_stake: Array, steps: Array
+    state: State, gap: Array, least_stake: Array, run: Run
 ) -> tuple[Array, Array]:
     """Far below the error, the complementarity would pin entries to bounds that they must leave.
 
     Above the least error so far, it would drive the point out and so raise the error. But an
     overdue solve outside its set may need growing multipliers, to prove the set empty.
     """
-    error = jnp.maximum(least_stake, (steps > _OVERDUE) * state.point.price)
-    caution = jnp.minimum(state.misfit + state.weights.damping, _CAUTION)
+    error = jnp.maximum(least_stake, (run.steps > _OVERDUE) * state.point.price)
+    # Only a violation can be left here. Aiming higher allows the full step that ends it.
+    nearly = run.measure.residual <= run.measure.allowed_residual
+    caution = jnp.minimum(state.misfit + state.weights.damping + nearly, _CAUTION)
     return jnp.where(state.blocked, error, jnp.minimum(gap, caution * error)), error
 
 
@@ -120,7 +121,7 @@ class AdaptiveNpe(Stepper):
         gap = interior.complementarity(duals, z)
         least = stake(region, problem.certificate(last), last.slackness, sizes(z))
         least = jnp.minimum(least, state.least_stake)
-        floor, ceiling = _complementarity_limits(state, gap, least, run.steps)
+        floor, ceiling = _complementarity_limits(state, gap, least, run)
         large = linear.factorises and z.size + system.row_signs.size > _MORE_CORRECTORS_FROM
         correctors = _MOST_CORRECTORS if large else 1
         direction, products = interior.newton_direction(
@@ -136,8 +137,7 @@ class AdaptiveNpe(Stepper):
             secants = secants.update(point.z - z, defect, accuracy(z).rounding * run.magnitude)
 
         if self.m > 1:
-            outdated = jnp.where(stale, search.misfit > _OUTDATED, search.cut < _SHORT)
-            outdated |= stale & (search.cut < 1)
+            outdated = search.cut < jnp.where(stale, 1, _SHORT)
             run = run._replace(age=jnp.where(outdated, self.m, run.age))
         # A stale Hessian takes the blame for a cut before λ does.
         weights = state.weights.after(search, ratio(gain, metric @ direction.dz**2), blamed=~stale)
