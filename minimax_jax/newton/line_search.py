@@ -43,7 +43,8 @@ def line_search(
     `response` is about |J| · |dz|. It sets the level of rounding, which is not the model's fault.
     """
     region, z, dz = problem.region, start.z, direction.dz
-    weights = jnp.abs(dz) + _SPILL * jnp.minimum(jnp.abs(z), norm(dz) / z.size**0.5)
+    typical = norm(dz) / z.size**0.5
+    weights = jnp.abs(dz) + _SPILL * jnp.minimum(jnp.abs(z), typical)
     if not region.exact:  # redundant rows can have huge multipliers whose normal vectors cancel
         scrambled = jax.tree.map(lambda a, b: (a + b) * probe(a), start_duals, direction.duals)
         response += jnp.abs(interior.residual(region, z, scrambled, jnp.zeros_like(z)))
@@ -59,6 +60,10 @@ def line_search(
     gain, longest = sizes(first, 0), jnp.minimum(1, interior.TO_BOUNDARY * direction.to_boundary)
     ahead = interior.moved(start_duals, direction.duals, longest)
     allowance = _TOLERATED * gain + gap + interior.infeasibility(region, z, ahead)
+    if problem.linear.structure.zero[1] and not region.barriers:
+        # A multiplier at zero gives its equation no weight, though meeting that is the step's work.
+        unset = (problem.objective.signs < 0) & (z == 0)
+        allowance += jnp.minimum(1, typical) * (unset @ jnp.abs(first))
 
     def attempt(last: Search) -> Search:
         shrink = jnp.clip(last.misfit**-0.5, *_SHRINK)
