@@ -126,7 +126,9 @@ def _contenders(program, optimum):
 
 def _summarise(results):
     """`results[kind, solver][problem]` is a verdict with its timing."""
-    header("Problems", "Solver", "Solved", "False", "Median steps", "Time / Clarabel's", "Compile")
+    header(
+        "Problems", "Solver", "Solved", "Refuted", "Median steps", "Time / Clarabel's", "Compile"
+    )
     for (kind, solver), outcomes in sorted(results.items(), key=lambda item: item[0][0]):
         solved = {name: t for name, (word, t) in outcomes.items() if word == "solved"}
         peer = results[kind, "Clarabel"]
@@ -173,7 +175,7 @@ def main():
             answer = timing.result
             word = verdict(program, optimum, answer)
             results[kind, solver][path] = word, timing
-            claim = f"{'FALSELY ' * (word == 'false')}{answer.status}"
+            claim = answer.status + " (refuted)" * (word == "false")
             cells.append(f"{solver} {claim}, {answer.steps}, {duration(timing.warm)}")
         row(path.stem, f"{optimum:.9g}", "; ".join(cells))
         jax.clear_caches()

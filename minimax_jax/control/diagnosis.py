@@ -46,8 +46,8 @@ def diagnose(
     problem: Problem, run: Run, distance: Array, pace: Pace, max_steps: Array | int
 ) -> Array:
     """The status of a run whose latest point has not converged, and proves `distance`."""
-    trend, level, stuck = run.trend, accuracy(run.point.z), run.trend.stuck(pace, run.steps)
-    z, last = run.point.z, run.measure
+    trend, level, z, last = run.trend, accuracy(run.point.z), run.point.z, run.measure
+    stuck = trend.stopped(pace, run.steps, patiently=True)
     stalled = (stuck & (last.backward <= level.target)) | (trend.idle >= pace.patience)
     status = jnp.where(run.steps >= max_steps, int(Status.MAX_STEPS), RUNNING)
     status = jnp.where(stalled, int(Status.STALLED), status)

@@ -80,11 +80,12 @@ class Monitor:
         distance = diagnosis.solution_distance(problem, point, certificate, magnitude)
         trend = run.trend.advance(now, size, distance, fresh, run.steps, steps)
         converged = usable & (now.shortfall <= level.target)
+        fell = now.residual <= HALVED * last.residual
         if self.tol is None:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
             short = stopping.move(problem, run.point, point) <= level.point
-            rested = short & (now.residual <= HALVED * last.residual) & (run.steps > 0)
+            rested = short & fell & (run.steps > 0)
             converged &= fresh & (rested | (now.backward == 0))
             run = run.distrust_best(usable & (stopping.move(problem, run.best, point) > 1))
 
@@ -97,7 +98,9 @@ class Monitor:
             magnitude=jnp.where(usable, magnitude, run.magnitude),
             trend=select(usable, trend, run.trend._replace(idle=run.trend.idle + steps)),
         )
-        stopped = run.trend.stopped(self.pace, run.steps)
+        # A step that went wrong, or one that recovers from it, is no sign that progress is over.
+        hovering = (now.backward <= level.acceptable) & ~fell
+        stopped = run.trend.stopped(self.pace, run.steps, patiently=~hovering)
         converged |= stopped & (run.best_measure.shortfall <= level.acceptable)
         status = diagnosis.diagnose(problem, run, distance, self.pace, self.max_steps)
         status = jnp.where(converged, int(Status.CONVERGED), status)

@@ -13,7 +13,7 @@ _PROGRESS = 0.9  # an error must fall to this share of its best, since rounding 
 HALVED = 0.5  # a fall that only real progress explains
 _STALE = 100  # the change of the error or the size that outdates the measured sensitivity
 _LULL = 10  # a slow solve may go one in this many of its steps without progress
-_STUCK = 4  # before a verdict against a solve, wait this many times as long as for one in favour
+_PATIENCE = 4  # when in doubt, wait this many times as long
 
 
 class Pace(NamedTuple):
@@ -66,12 +66,10 @@ class Trend(NamedTuple):
     def vanished(self, now: Measure) -> Array:
         return now.stake <= epsilon(now.stake) * self.marks.unit
 
-    def stopped(self, pace: Pace, steps: Array, times: int = 1) -> Array:
+    def stopped(self, pace: Pace, steps: Array, patiently: Array | bool = False) -> Array:
         """Whether progress has stopped, after `steps` in all."""
-        return self.idle >= times * jnp.maximum(pace.settle, steps // _LULL)
-
-    def stuck(self, pace: Pace, steps: Array) -> Array:
-        return self.stopped(pace, steps, _STUCK)
+        wait = jnp.maximum(pace.settle, steps // _LULL)
+        return self.idle >= wait * jnp.where(patiently, _PATIENCE, 1)
 
     def advance(
         self, now: Measure, size: Array, distance: Array, probed: Array, total: Array, steps: int

@@ -56,7 +56,8 @@ class Weights(NamedTuple):
         """The next step's weights. A damping of `stiffness` would have halved this one."""
         damping, cut = self.damping, search.cut
         lowered = damping * jnp.where(cut == 1, jnp.clip(search.misfit**0.5, 1 / _FASTEST, 1), 1)
-        raised = jnp.where(cut > 0, damping + stiffness * (1 / cut - 1), _FASTEST * damping)
+        afresh = jnp.maximum(_FASTEST * damping, accuracy(cut).acceptable)
+        raised = jnp.where(cut > 0, damping + stiffness * (1 / cut - 1), afresh)
         damping = jnp.where(blamed & (cut < 1), raised, lowered)
         damping = jnp.clip(damping, accuracy(cut).rounding, 1 / tiny(cut))
         least = jnp.minimum(_FADING * self.complementarity, complementarity(search.duals, cut))
