@@ -168,7 +168,8 @@ def minimax_solve(
         y_set: The same for y.
         method: The algorithm. The default needs no tuning.
         tol: An absolute bound on the gap, or on the residual where a set is unbounded. None means
-            a relative accuracy of about 1e-11 in float64 and 1e-5 in float32.
+            a relative accuracy of about 1e-11 in float64 and 1e-5 in float32, or 1e-8 and 3e-4 if
+            progress stops before that.
         max_steps: The most innermost steps. None means 2,000 for the self-tuning Newton methods,
             100,000 if `MinimaxAIPE` gives them a `gamma` or a `minimizer`, and otherwise 1,000,000.
         hessian: "dense" stores and factorises the Hessian, "matrix-free" uses only products with
