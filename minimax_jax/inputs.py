@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .layout import Layout, PyTree, with_arrays
-from .objective import Objective
 from .sets.binding import bind, trace_sets
 from .sets.region import Region
-from .tracing import Traced, trace
+from .tracing.layout import Layout, PyTree, with_arrays
+from .tracing.objective import Objective
+from .tracing.program import Traced, trace
 
 
 class Inputs(NamedTuple):

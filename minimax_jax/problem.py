@@ -10,9 +10,9 @@ from jax import Array
 from .certificate import Certificate, Multipliers, certify, summarise
 from .linalg.system import LinearAlgebra, System
 from .numerics import Scalar, embed, norm, ratio
-from .objective import Objective
 from .sets.constraints import Dual, Linearisation
 from .sets.region import Region
+from .tracing.objective import Objective
 
 
 class Point(NamedTuple):
@@ -55,6 +55,17 @@ class Problem:
     region: Region
     linear: LinearAlgebra
     cubics: tuple[Cubic, ...] = ()
+
+    def describe(self) -> str:
+        """The sizes and the structure of the Hessian, in words."""
+        structure, (x, y) = self.linear.structure, self.objective.layouts
+        sizes, blocks = f"{x.size:,} entries of x", f"{structure.describe(0)} in x"
+        if y.size:
+            coupling = "constant" if structure.constant_coupling else "varying"
+            sizes += f", {y.size:,} of y"
+            blocks += f", {structure.describe(1)} in y, with a {coupling} coupling"
+        rows = sum(rows.count for rows in self.region.rows)
+        return f"{sizes} and {rows:,} constraint rows, in {x.dtype}. Hessian: {blocks}."
 
     def with_cubic(
         self, player: int, weight: Scalar, center: Array, faint: bool = False

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .inputs import Inputs, check_scalar, prepare
-from .layout import Layout, PyTree, with_arrays
 from .linalg.choice import choose
-from .meshes import on_any_mesh
 from .numerics import epsilon, join, largest, ratio
 from .oracles.crn import crn
 from .problem import Problem
@@ -18,6 +16,8 @@ from .sets.base import Reals
 from .sets.region import Region
 from .solution import Status
 from .solve import minimize
+from .tracing.layout import Layout, PyTree, with_arrays
+from .tracing.meshes import on_any_mesh
 
 
 @jax.jit
@@ -25,7 +25,7 @@ def _crn_step(inputs: Inputs, center: PyTree, snapshot: PyTree, regularization: 
     with jax.default_matmul_precision("highest"):
         objective, region = inputs.objective, inputs.region()
         z = objective.flatten(*center)
-        problem = Problem(objective, region, choose(objective, region, z, "auto"))
+        problem = Problem(objective, region, choose(objective, region, z, "auto")[0])
         hessian = problem.linear.hessian(objective.flatten(*snapshot))
         step = crn(problem, problem.evaluate(z), hessian, jnp.asarray(regularization, z.dtype))
         solved = step.exact & ~region.is_empty()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,16 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import compilation
 from .control.driver import drive
 from .control.monitor import Monitor
 from .control.progress import Bar
-from .control.trend import NEWTON_PACE
 from .derivatives.implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
-from .layout import PyTree
 from .linalg.choice import choose
-from .meshes import on_any_mesh
 from .methods.catalogue import MinimaxAIPE, as_saddle_method
 from .methods.minimizers import AIPE, ANPE
 from .methods.recipe import Minimizer, SaddleMethod
@@ -29,7 +26,11 @@ from .problem import Point, Problem
 from .sets.base import Reals
 from .sets.catalogue import is_bounded
 from .solution import Solution, Status
-from .tracing import trace
+from .tracing.layout import PyTree
+from .tracing.meshes import on_any_mesh
+from .tracing.program import trace
+
+_logger = logging.getLogger("minimax_jax")
 
 _HESSIAN_OPTIONS = ("auto", "dense", "matrix-free")
 
@@ -42,6 +43,7 @@ class _Options(NamedTuple):
     progress: bool
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _solve(
     options: _Options,
     inputs: Inputs,
@@ -59,9 +61,12 @@ def _solve(
             )
         z0 = varying(objective.flatten(*starts))
         # Without Hessians in the method, only the final curvature check takes any products.
-        linear = choose(objective, region, z0, options.hessian if needs.hessian else "matrix-free")
+        hessian = options.hessian if needs.hessian else "matrix-free"
+        linear, choice = choose(objective, region, z0, hessian)
+        problem = Problem(objective, region, linear)
+        _logger.info("Compiling a solve of %s Linear algebra: %s.", problem.describe(), choice)
         monitor = Monitor(
-            Problem(objective, region, linear),
+            problem,
             None if tol is None else jnp.asarray(tol, z0.dtype),
             needs.pace.max_steps if max_steps is None else max_steps,
             needs.pace,
@@ -115,10 +120,9 @@ def _run(
                     "unbounded. Give it a Box or a Ball that holds the solution, or leave rho out."
                 )
     options = _Options(hessian, int(history), bool(progress))
-    brief = inputs.objective.size <= 100 and method._needs(None).pace is NEWTON_PACE
     # The loop is compiled apart from the derivative rule, so every transformation shares it.
     data = jax.tree.map(_frozen, (inputs, starts, tol, max_steps, method))
-    solution, point = compilation.call(_solve, options, *data, brief=brief)
+    solution, point = _solve(options, *data)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return solution
     x, y, value = _with_derivatives(hessian, inputs, point, solution.status)

@@ -18,6 +18,10 @@ def q(x, y, a):
     return (x - a) ** 2 / 2 + x * y - y**2 / 2
 
 
+def summed_q(x, y, a):
+    return jnp.sum(q(x, y, a))
+
+
 def distance_to(x, y, c):
     return jnp.sum((x - c) ** 2) / 2 - y**2
 

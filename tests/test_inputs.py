@@ -1,24 +1,16 @@
 """Input as people write it."""
 
-import collections
-import types
-
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
-from helpers import SIMPLICES, close, distance_to, q
+from helpers import SIMPLICES, close, distance_to, q, summed_q
 from jax.scipy.special import entr, xlogy
 
 import minimax_jax as mj
 from benchmarks import cases
 from minimax_jax import minimax_solve
-
-
-def summed_q(x, y, a):
-    return jnp.sum(q(x, y, a))
 
 
 @pytest.mark.parametrize("start", [0, [0, 0], np.zeros(2), np.zeros(2, int)], ids=repr)
@@ -189,84 +181,6 @@ def test_once_differentiable_losses():
     close(minimax_solve(huber, 100.0, 1.0).x, 2.5 / 3)
     hinge = minimax_solve(lambda x, y: jnp.maximum(1 - x, 0) ** 2 + x * y - y**2 / 2, 5.0, 0.0)
     close(hinge.x, 2 / 3)
-
-
-def test_new_args_do_not_trace_again():
-    traces = 0
-
-    def f(x, y, a):
-        nonlocal traces
-        traces += 1
-        return q(x, y, a)
-
-    for a in range(1, 4 if jax.config.jax_check_tracer_leaks else 21):
-        close(minimax_solve(f, 0.0, 0.0, (a,)).x, a / 2)
-    assert traces == 1
-
-
-def test_a_fresh_closure_does_not_compile_again(caplog):
-    def solve(a):
-        return minimax_solve(lambda x, y: summed_q(x, y, a), np.zeros(2), np.zeros(2))
-
-    solve(np.ones(2))
-    with jax.check_tracer_leaks(False):
-        solve(np.ones(2))
-        with jax.log_compiles():
-            solution = solve(np.full(2, 4.0))
-    assert "Compiling" not in caplog.text
-    close(solution.x, 2)
-
-
-def test_changed_closure_is_not_served_from_the_cache():
-    a, box = np.ones(2), {"shift": np.zeros(2)}
-
-    def f(x, y):
-        return summed_q(x, y, 1 * a + box["shift"])
-
-    close(minimax_solve(f, np.zeros(2), np.zeros(2)).x, 0.5)
-    a = np.full(2, 2.0)
-    close(minimax_solve(f, np.zeros(2), np.zeros(2)).x, 1)
-    a[:] = 4
-    close(minimax_solve(f, np.zeros(2), np.zeros(2)).x, 2)
-    box["shift"] = np.full(2, 2.0)
-    close(minimax_solve(f, np.zeros(2), np.zeros(2)).x, 3)
-
-
-def test_changed_attributes_and_aliases_are_not_served_from_the_cache():
-    class Settings:
-        a = np.ones(2)
-
-    module, table = types.ModuleType("configuration"), {"one": np.ones(2), "two": np.full(2, 2.0)}
-    module.b = table["chosen"] = table["one"]
-
-    def solve(f=lambda x, y: summed_q(x, y, Settings.a + module.b + table["chosen"])):
-        return 2 * minimax_solve(f, np.zeros(2), np.zeros(2)).x
-
-    close(solve(), 3)
-    Settings.a = table["two"]
-    close(solve(), 4)
-    module.b = table["two"]
-    close(solve(), 5)
-    table["chosen"] = table["two"]
-    close(solve(), 6)
-
-
-def test_other_changing_objects_are_not_served_from_the_cache():
-    window, sparse = collections.deque([1.0], 1), scipy.sparse.csr_array([[1.0]])
-    table = {"dates": np.array(["2025-01-01"], "datetime64[D]"), "shift": 1.0}
-    shifted = jax.custom_jvp(lambda x: x - table["shift"])
-    shifted.defjvp(lambda x, dx: (shifted(*x), *dx))
-
-    def solve(h=lambda x: (shifted(x) - window[0] - sparse.toarray()[0, 0]) ** 2):
-        return mj.minimize(h, 0.0).x
-
-    close(solve(), 3)
-    window.append(2.0)
-    close(solve(), 4)
-    sparse.data *= 2
-    close(solve(), 5)
-    table["shift"] = 2.0
-    close(solve(), 6)
 
 
 def test_a_simplex_on_a_column_warns():

@@ -9,42 +9,6 @@ from scipy.optimize import lsq_linear
 
 import minimax_jax as mj
 from benchmarks import cases
-from minimax_jax.inputs import prepare
-
-A = cases.gaussian(4, 4)
-# f, then whether x's block is diagonal, y's block is diagonal and the coupling is constant.
-STRUCTURES = {
-    "bilinear": (lambda x, y: x @ A @ y, True, True, True),
-    "entropic": (
-        lambda x, y: x @ A @ y + x @ jnp.log(x) - jnp.sum(jax.scipy.special.xlogy(y, y)),
-        True,
-        True,
-        True,
-    ),
-    "reweighted": (lambda x, y: y @ jnp.logaddexp(0, A @ x) - y @ y, False, True, False),
-    "reversed": (lambda x, y: x @ x[::-1] - jnp.sum(y) ** 2, False, False, True),
-    "transposed": (
-        lambda x, y: jnp.sum(x.reshape(2, 2) * x.reshape(2, 2).T) - jnp.sum(jnp.diff(y) ** 2),
-        False,
-        False,
-        True,
-    ),
-    "branching": (
-        lambda x, y: jax.lax.cond(x[0] > 9, lambda: x[0] * x[1] * y[0], lambda: x @ x),
-        False,
-        None,
-        False,
-    ),
-}
-
-
-@pytest.mark.parametrize("name", STRUCTURES)
-def test_structure_is_found_and_never_invented(name):
-    f, x_diagonal, y_diagonal, constant = STRUCTURES[name]
-    inputs, _ = prepare(f, {"x0": np.ones(4), "y0": np.ones(4)}, (), (mj.Reals(), mj.Reals()))
-    structure = inputs.objective.structure()
-    assert structure.diagonal[0] == x_diagonal and y_diagonal in (None, structure.diagonal[1])
-    assert structure.constant_coupling == constant
 
 
 def test_a_constant_hessian_is_evaluated_once():

@@ -48,7 +48,7 @@ def instance(seed):
 def problem_at(z, args, sets=BOXES):
     inputs, _ = prepare(f, {"x0": z[:N], "y0": z[N:]}, args, sets)
     region = inputs.region()
-    return Problem(inputs.objective, region, choose(inputs.objective, region, z, "dense"))
+    return Problem(inputs.objective, region, choose(inputs.objective, region, z, "dense")[0])
 
 
 ROWS = cases.gaussian(12, N)

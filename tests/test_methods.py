@@ -61,6 +61,16 @@ def test_reaches_a_true_gap(method):
     assert nested == isinstance(method, MinimaxAIPE)
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.polyak_sgd(), optax.lbfgs(), optax.lookahead(optax.sgd(0.1), 5, 0.5)],
+    ids=["polyak_sgd", "lbfgs", "lookahead"],
+)
+def test_an_optimiser_that_needs_more_than_gradients_is_refused(optimizer):
+    with pytest.raises(TypeError, match="FirstOrder's optax_optimizer must work from gradients"):
+        mj.minimax_solve(q, 0.0, 0.0, (1.0,), method=mj.FirstOrder(optimizer))
+
+
 def test_the_reduction_follows_the_default_tolerance():
     sets = {"x_set": mj.Box(-2, 2), "y_set": mj.Box(-2, 2)}
     solution = mj.minimax_solve(

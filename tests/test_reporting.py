@@ -1,6 +1,7 @@
 """History, the progress bar, plots and repr."""
 
 import operator
+import re
 
 import jax
 import numpy as np
@@ -27,6 +28,16 @@ def test_history_spans_the_solve_evenly_under_vmap():
         assert jax.tree.map(operator.itemgetter(length - 1), history.stats) == solution.stats
         close(history.gap[length - 1 :], solution.gap, 0)
         close(history.value[length - 1], solution.value, 0)
+
+
+def test_a_batch_draws_one_bar(capsys, monkeypatch):
+    monkeypatch.setattr(mj.control.progress, "_SECONDS_BETWEEN_DRAWS", 0)
+    solve = jax.vmap(lambda payoffs: GAME.solve(args=(payoffs,), progress=True))
+    batch = jax.block_until_ready(solve(cases.gaussian(64, 2, 2)))
+    jax.effects_barrier()
+    drawn, steps = capsys.readouterr().err, int(batch.stats.steps.max())
+    assert drawn.count("\n") == 1 and drawn.endswith("CONVERGED\n")
+    assert [int(n) for n in re.findall(r"step (\d+)", drawn)] == [*range(steps + 1), steps]
 
 
 def test_progress_plot_and_repr(capsys):

@@ -5,6 +5,7 @@ import sys
 import time
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..solution import Status
@@ -40,4 +41,16 @@ class Bar:
         self, step: Array, gap: Array, residual: Array, excess: Array, status: Array | int
     ) -> None:
         """Draw from traced code. A status that is not negative ends the line."""
-        jax.debug.callback(self._draw, step, gap, residual, excess, status)
+        fields = jnp.stack([jnp.asarray(v, gap.dtype) for v in (gap, residual, excess, status)])
+        jax.debug.callback(self._draw, _worst_member(step), *_worst_member(fields))
+
+
+@jax.custom_batching.custom_vmap
+def _worst_member(values: Array) -> Array:
+    """Under `vmap`, the largest of each value over the batch, so that one bar serves it."""
+    return values
+
+
+@_worst_member.def_vmap
+def _over_the_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return _worst_member(jnp.nanmax(values, 0) if batched[0] else values), False

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import embed, epsilon, finite_or_zero, join, largest, loop, probe, varying
-from ..objective import Objective
 from ..problem import Point
 from ..sets.constraints import AbsoluteSum, Equalities, Inequalities, Rows
 from ..sets.geometry import EuclideanBall
 from ..sets.region import Region
+from ..tracing.objective import Objective
 
 
 class Face(NamedTuple):

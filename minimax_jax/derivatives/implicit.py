@@ -69,7 +69,7 @@ def _tangent_system(inputs: Inputs, z: Array, face: Face) -> System:
 def _solve_tangent(hessian_option: str, inputs: Inputs, z: Array, face: Face, rhs: Array) -> Array:
     """Solve ∇²L dw = rhs on the face. NaN if a singular matrix leaves it without a solution."""
     with jax.default_matmul_precision("highest"):
-        linear = choose(inputs.objective, inputs.region(), z, hessian_option, exact=True)
+        linear, _ = choose(inputs.objective, inputs.region(), z, hessian_option, exact=True)
         if isinstance(linear, MatrixFree):
             linear = dataclasses.replace(linear, tolerance=epsilon(z) ** 0.4)
         hessian, system = linear.hessian(z), _tangent_system(inputs, z, face)

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..objective import Objective
 from ..sets.constraints import Inequalities
 from ..sets.geometry import Simplices
 from ..sets.region import Region
-from ..structure import Structure
+from ..tracing.objective import Objective
+from ..tracing.structure import Structure
 from .dense import Eliminated, Whole
 from .guarded import Guarded
 from .matrix_free import MatrixFree
@@ -42,16 +42,18 @@ def _whole_up_to(structure: Structure, region: Region, z: Array, player: int, ex
 
 def choose(
     objective: Objective, region: Region, z: Array, hessian: str, exact: bool = False
-) -> LinearAlgebra:
-    """The linear algebra for the option `hessian`; constant blocks are evaluated at z.
+) -> tuple[LinearAlgebra, str]:
+    """The linear algebra for the option `hessian`, and that choice and its reason in words.
 
-    A derivative's systems are `exact`: they have neither λ nor barriers to steady them.
+    Constant blocks are evaluated at z. A derivative's systems are `exact`: they have neither λ nor
+    barriers to steady them.
     """
     structure = objective.structure()
     unknowns = objective.size + sum(rows.count for rows in region.rows)
     player = _eliminable(objective, structure, region)
+    reason = "neither player's block of the Newton matrix is diagonal"
     if player is not None and unknowns <= _whole_up_to(structure, region, z, player, exact):
-        player = None
+        player, reason = None, "it is too small for elimination to pay"
     kept = unknowns - (0 if player is None else objective.layouts[player].size)
     needed = kept * unknowns * z.dtype.itemsize
     if hessian == "dense" and needed > DENSE_LIMIT:
@@ -67,14 +69,22 @@ def choose(
         fits = 2 * rows * unknowns * z.dtype.itemsize <= DENSE_LIMIT
         return fits and (rows <= _ALWAYS_DENSE or 4 * work >= rows * unknowns)
 
-    if hessian == "matrix-free" or (hessian == "auto" and not affordable(kept)):
-        return MatrixFree(objective, structure)
+    if hessian == "matrix-free":
+        return MatrixFree(objective, structure), "matrix-free, as hessian or the method asks"
+    if hessian == "auto" and not affordable(kept):
+        story = f"matrix-free, because a matrix of {kept:,} rows would cost more than it saves"
+        return MatrixFree(objective, structure), story
     if player is None:
-        return Whole.at(objective, structure, z)
+        story = f"one dense factorisation of {kept:,} rows, because {reason}"
+        return Whole.at(objective, structure, z), story
     # Outside simplices, some entries end with no barrier, and so with nothing on the diagonal.
     open_ended = any(
         not isinstance(b.hull, Simplices) for b in region.blocks if region.player(b.span) == player
     )
     risky = exact or not region.exact or (open_ended and structure.zero[player])
     guarded = risky and kept and affordable(unknowns)
-    return (Guarded if guarded else Eliminated).at(objective, structure, z, player)
+    story = (
+        f"{'xy'[player]} eliminated, because its block is diagonal, and a dense factorisation of "
+        f"{kept:,} rows" + (", or of the whole if that proves inaccurate" if guarded else "")
+    )
+    return (Guarded if guarded else Eliminated).at(objective, structure, z, player), story

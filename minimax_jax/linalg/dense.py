@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics import epsilon, finite_or_zero, join, tiny, when
-from ..objective import Objective
-from ..structure import Structure
+from ..tracing.objective import Objective
+from ..tracing.structure import Structure
 from . import bordered, kernels
 from .coupling import Border, make_border
 from .system import LinearAlgebra, System

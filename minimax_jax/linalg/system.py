@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import embed, join, varying
-from ..objective import Objective
 from ..sets.constraints import Linearisation
-from ..structure import Structure
+from ..tracing.objective import Objective
+from ..tracing.structure import Structure
 
 Solve = Callable[[Array], tuple[Array, Array | int]]  # see `LinearAlgebra.solve`
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from ..control.monitor import Monitor
 from ..control.solver import Solver
 from ..control.trend import NESTED_PACE, NEWTON_PACE, SLOW_PACE
-from ..layout import PyTree
 from ..newton.step import AdaptiveNpe
+from ..tracing.layout import PyTree
 from .accelerated import Accelerated
 from .first_order import ExtragradientSteps, Operator, UserSteps
 from .minimizers import ALEN, ANPE
@@ -107,7 +107,16 @@ class FirstOrder:
 
     def step(self, operator: Operator, z: PyTree, state: Any) -> tuple[PyTree, Any]:
         # With the raw field, an optimiser that rescales entries would stop at wrong points.
-        updates, state = self.optax_optimizer.update(operator.feasible_field(z), state, z)
+        field = operator.feasible_field(z)
+        try:
+            updates, state = self.optax_optimizer.update(field, state, z)
+        except (TypeError, AttributeError) as error:
+            raise TypeError(
+                "FirstOrder's optax_optimizer must work from gradients and plain parameters alone, "
+                "as optax.optimistic_adam_v2 does. A saddle problem has no value to descend, as "
+                "polyak_sgd and lbfgs need, and lookahead needs parameters of its own. "
+                f"This one failed with: {error}"
+            ) from error
         return jax.tree.map(jnp.add, z, updates), state
 
 

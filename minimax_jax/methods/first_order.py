@@ -10,10 +10,10 @@ from jax import Array
 from ..control.diagnosis import abandon
 from ..control.ledger import Run
 from ..control.solver import Stepper
-from ..layout import PyTree
 from ..numerics import norm, ratio
 from ..oracles.extragradient import extragradient
 from ..problem import Point, Problem
+from ..tracing.layout import PyTree
 
 _STIFFNESS_LIMIT = 0.9
 

@@ -9,8 +9,8 @@ import jax
 from ..control.monitor import Monitor
 from ..control.solver import Solver
 from ..control.trend import SLOW_PACE
-from ..layout import PyTree
 from ..newton.step import AdaptiveNpe
+from ..tracing.layout import PyTree
 from .accelerated import Accelerated
 from .proximal import CrnProx, LazyCrnProx, UserProx
 from .recipe import Minimizer, Needs, check_period, check_positive, newton_needs

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..layout import PyTree, with_arrays
 from ..sets.base import Reals
 from ..solution import Solution
 from ..solve import minimax_solve
+from ..tracing.layout import PyTree, with_arrays
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..inputs import abstract_output, check_scalar
-from ..layout import PyTree
 from ..sets.catalogue import Ball, Simplex
+from ..tracing.layout import PyTree
 from .base import SaddleProblem, real_array, uniform
 
 _DIVERGENCES: dict[str, Callable[[Array], Array]] = {

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..inputs import abstract_output
-from ..layout import PyTree
 from ..sets.base import Reals
 from ..sets.catalogue import NonNegative
+from ..tracing.layout import PyTree
 from .base import SaddleProblem
 
 Function = Callable[..., Array]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..layout import Layout, PyTree
+from ..tracing.layout import Layout, PyTree
 from .constraints import Rows
 from .geometry import Space
 from .region import Block, intersect

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from ..layout import Layout, PyTree
+from ..tracing.layout import Layout, PyTree
 from .base import Set
 from .region import Block, Region
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..layout import Layout, PyTree, with_arrays
 from ..numerics import tiny
-from ..tracing import Traced, trace
+from ..tracing.layout import Layout, PyTree, with_arrays
+from ..tracing.program import Traced, trace
 from .base import Intersection, Set, broadcast, open_block, require, spread
 from .constraints import AbsoluteSum, Equalities, Inequalities, Rows
 from .geometry import CrossPolytope, EuclideanBall, Interval, Simplices

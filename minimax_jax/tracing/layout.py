@@ -9,9 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .numerics import in_shard_map, varying
+from ..numerics import in_shard_map, varying
 
 PyTree = Any
+
+_ADVICE_ON_MODELS = (
+    " Pass only the arrays, and put the rest back inside the function: for an Equinox model, with "
+    "equinox.partition(model, equinox.is_inexact_array) and equinox.combine."
+)
 
 
 def _is_list_of_numbers(node: PyTree) -> bool:
@@ -25,20 +30,25 @@ def _is_list_of_numbers(node: PyTree) -> bool:
 def with_arrays(tree: PyTree, name: str) -> PyTree:
     """Turn each list of numbers in `tree` into one array, and refuse what is not real."""
 
-    def convert(leaf: PyTree) -> PyTree:
+    def convert(path: tuple[Any, ...], given: PyTree) -> PyTree:
+        leaf, label = given, name + jax.tree_util.keystr(path)
         if isinstance(leaf, list):
             try:
                 leaf = jnp.asarray(leaf)
             except (TypeError, ValueError) as error:
-                raise ValueError(f"{name} holds a list whose rows differ in length") from error
+                raise ValueError(f"{label} holds a list whose rows differ in length") from error
         elif not isinstance(leaf, int | float | complex | Array | np.generic):
             leaf = np.asarray(leaf)
         dtype = getattr(leaf, "dtype", np.dtype(type(leaf)))
-        if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-            raise TypeError(f"{name} must hold real numbers, but it has an entry of type {dtype}")
-        return leaf
+        if any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+            return leaf
+        kind = type(given).__name__ if dtype.kind in "OSU" and not leaf.shape else dtype
+        raise TypeError(
+            f"{name} must hold real numbers, but {label} is of type {kind}."
+            + (_ADVICE_ON_MODELS if path and dtype.kind in "OSU" else "")
+        )
 
-    return jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+    return jax.tree.map_with_path(convert, tree, is_leaf=_is_list_of_numbers)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,14 +4,13 @@ A solve does not state the sharding of each intermediate array, so it runs with 
 `Auto`, and its result is replicated over them.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array
-
-from .closures import Bindings
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,17 +23,12 @@ def _explicit_mesh(values: list[Any]) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def _closes_over_explicit(values: list[Any]) -> bool:
-    return _explicit_mesh(Bindings(*filter(callable, values)).values) is not None
-
-
 def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapped(*args: P.args, **options: P.kwargs) -> T:
         leaves, structure = jax.tree.flatten((args, options))
         mesh = _explicit_mesh(leaves)
-        # Arrays that a function closes over cannot be converted, and the two kinds do not mix.
-        if mesh is None or _closes_over_explicit(leaves):
+        if mesh is None:
             return function(*args, **options)
 
         def of_arrays(arrays: dict[int, Array]) -> T:
@@ -44,7 +38,10 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
 
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}
         automatic = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=jax.P())
-        with jax.sharding.use_abstract_mesh(mesh):
+        with contextlib.suppress(ValueError), jax.sharding.use_abstract_mesh(mesh):
             return automatic(arrays)
+        # Arrays that a function closes over cannot be converted, and JAX refuses to mix the two
+        # kinds. Any other error is raised again here.
+        return function(*args, **options)
 
     return wrapped

@@ -45,6 +45,13 @@ class Structure(NamedTuple):
     def quadratic(self) -> bool:
         return all(self.constant) and self.constant_coupling
 
+    def describe(self, player: int) -> str:
+        """One player's block, in words."""
+        if self.zero[player]:
+            return "zero"
+        shape = "diagonal" if self.diagonal[player] else "dense"
+        return f"{shape} and constant" if self.constant[player] else shape
+
 
 def _size(atom: Any) -> int:
     return math.prod(getattr(atom.aval, "shape", ()))
@@ -57,8 +64,15 @@ def _keeps_entries(equation: Any, moving: Sequence[Any]) -> bool:
         entrywise &= not any(equation.params["dimension_numbers"][1])
     else:
         entrywise = name in _ENTRYWISE
-        entrywise &= name != "reshape" or equation.params.get("dimensions") is None
+        order = equation.params.get("dimensions" if name == "reshape" else "broadcast_dimensions")
+        entrywise &= order is None or list(order) == sorted(order)
     return entrywise and all(_size(atom) == _size(equation.outvars[0]) for atom in moving)
+
+
+def _has_hidden_inputs(equation: Any) -> bool:
+    """Whether data may reach it by a way that its operands do not show."""
+    atoms = [*equation.invars, *equation.outvars]
+    return bool(equation.effects) or any(isinstance(a.aval, jax.ref.AbstractRef) for a in atoms)
 
 
 def _propagate(jaxpr: Any, inputs: Sequence[_Flow], sizes: list[tuple[int, int]]) -> list[_Flow]:
@@ -73,6 +87,8 @@ def _propagate(jaxpr: Any, inputs: Sequence[_Flow], sizes: list[tuple[int, int]]
         called = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
         if equation.primitive.name in _CALLS and called is not None:
             results = _propagate(called, operands, sizes)
+        elif _has_hidden_inputs(equation):
+            results = [_Flow(True, _MIXED)] * len(equation.outvars)
         else:
             moving = [atom for atom in equation.invars if read(atom).on_direction is not None]
             leaves = {read(atom).on_direction for atom in moving}

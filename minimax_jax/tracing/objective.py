@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics import join, largest
 from .layout import Layout, PyTree
-from .numerics import join, largest
+from .program import Traced
 from .structure import Structure, analyse
-from .tracing import Traced
 
 
 @functools.partial(

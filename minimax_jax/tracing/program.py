@@ -1,0 +1,119 @@
+"""Turn a user's function into a pytree: a static program and the arrays that it reads.
+
+The function is traced on every call, since nothing less shows what it does now. Closed-over arrays
+become ordinary inputs, so they can be batched and differentiated like `args`, and equal programs
+share one compiled solver.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from ..numerics import varying
+from .identity import bind, fingerprint
+from .layout import PyTree
+
+# JAX keeps the traces of the functions that these operations were given, whatever they read.
+_REMEMBERING = frozenset(("remat2", "scan", "while", "cond"))
+_occasion = jax.make_user_context(None)  # part of the key of each of JAX's caches
+
+
+class Program:
+    """A jaxpr that compares equal to any other with the same equations."""
+
+    def __init__(self, jaxpr: Jaxpr, output: PyTree) -> None:
+        self.jaxpr = jaxpr
+        self.output = output
+        self._key = jax.tree.structure(output), fingerprint(jaxpr)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["closed_over", "data"], meta_fields=["program"]
+)
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function of the variables alone, with everything else that it reads as leaves."""
+
+    program: Program
+    closed_over: list[Any]
+    data: list[Any]
+
+    def __call__(self, *variables: PyTree) -> PyTree:
+        inputs = [*jax.tree.leaves(variables), *self.data]
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.program.output), outputs)
+
+
+def _is_data(leaf: object) -> bool:
+    numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSU"
+    return numeric or isinstance(leaf, Array) or type(leaf) in (int, float, complex)
+
+
+def _may_be_stale(jaxpr: Jaxpr) -> bool:
+    """Whether it holds a trace that JAX may have kept. A `jit` asks for that, so it is let be."""
+    return any(
+        equation.primitive.name in _REMEMBERING
+        or any(map(_may_be_stale, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+        if equation.primitive.name != "jit"
+    )
+
+
+def _hides_arrays(equation: JaxprEqn) -> bool:
+    """Whether it calls a jitted function that closes over arrays."""
+    if equation.primitive.name != "jit":
+        return False
+    called = equation.params["jaxpr"]
+    return bool(called.consts) or any(map(_hides_arrays, called.eqns))
+
+
+def _inlined(closed: ClosedJaxpr, *operands: Any) -> list[Any]:
+    """Evaluate a jaxpr without such calls, so that a trace sees their arrays as its own."""
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        inputs = list(map(read, equation.invars))
+        if _hides_arrays(equation):
+            results = _inlined(equation.params["jaxpr"], *inputs)
+        else:
+            results = bind(equation, inputs)
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree) -> Traced:
+    """Trace `function(*variables, *args)` at abstract `variables`."""
+    leaves, structure = jax.tree.flatten(args)
+    data = varying([leaf for leaf in leaves if _is_data(leaf)])
+
+    def call(variables: tuple[PyTree, ...], data: list[Any]) -> PyTree:
+        supply = iter(data)
+        filled = [next(supply) if _is_data(leaf) else leaf for leaf in leaves]
+        return function(*variables, *jax.tree.unflatten(structure, filled))
+
+    with jax.default_matmul_precision("highest"):
+        closed, output = jax.make_jaxpr(call, return_shape=True)(variables, data)
+        if _may_be_stale(closed.jaxpr):
+            with _occasion(object()):
+                closed, output = jax.make_jaxpr(call, return_shape=True)(variables, data)
+        if any(map(_hides_arrays, closed.eqns)):
+            inputs = jax.tree.leaves((variables, data))
+            closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*inputs)
+        return Traced(Program(closed.jaxpr, output), list(closed.consts), data)
