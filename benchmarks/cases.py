@@ -129,6 +129,16 @@ def project_on_simplex(v):
     return np.maximum(v - ((ordered.cumsum() - 1) / np.arange(1, len(v) + 1)).max(), 0)
 
 
+def robust_logistic_problem(features, labels):
+    return problems.robust_learning(
+        logistic_losses,
+        np.zeros(features.shape[1]),
+        (jnp.asarray(features), jnp.asarray(labels)),
+        penalty=PENALTY,
+        weight_decay=WEIGHT_DECAY,
+    )
+
+
 def robust_logistic(features, labels):
     n, signed = len(labels), labels[:, None] * features
 
@@ -147,15 +157,7 @@ def robust_logistic(features, labels):
         left = gradient(best_w) @ gradient(best_w) / (2 * WEIGHT_DECAY)
         return value(w, best_p) - value(best_w, p) + left
 
-    data = jnp.asarray(features), jnp.asarray(labels)
-    problem = problems.robust_learning(
-        logistic_losses,
-        np.zeros(features.shape[1]),
-        data,
-        penalty=PENALTY,
-        weight_decay=WEIGHT_DECAY,
-    )
-    return Case(problem, gap)
+    return Case(robust_logistic_problem(features, labels), gap)
 
 
 def _neighbours(x, y, b):

@@ -1,6 +1,5 @@
-"""What a first call, a gradient and a lazy Hessian cost. Run `python -m benchmarks.costs`."""
+"""What a gradient and a lazy Hessian cost. Run `python -m benchmarks.costs`."""
 
-import subprocess
 import sys
 
 import jax
@@ -10,42 +9,6 @@ import numpy as np
 import minimax_jax as mj
 from benchmarks import cases
 from benchmarks.timing import describe_machine, duration, header, race, row
-
-FIRST_CALL = """
-import time, jax, jax.numpy as jnp, numpy as np, optimistix, minimax_jax as mj
-jax.config.update("jax_enable_x64", True)
-jnp.zeros(1).block_until_ready()
-def f(x, y):
-    return jnp.sum(jnp.exp(x) - 2 * x + x * y - jnp.cosh(y))
-def field(z, _):
-    gradient = jax.grad(f, (0, 1))(*z)
-    return gradient[0], -gradient[1]
-z, start = (np.zeros(5), np.zeros(5)), time.perf_counter()
-x, y = jax.block_until_ready({})
-print(time.perf_counter() - start)
-assert np.abs(field((x, y), None)).max() <= 1e-8
-"""
-
-
-def first_call():
-    calls = (
-        "((sol := mj.minimax_solve(f, *z, tol=1e-8)).x, sol.y)",
-        "optimistix.root_find(field, optimistix.Newton(1e-8, 1e-8), z).value",
-    )
-    rounds = [
-        [
-            float(subprocess.check_output([sys.executable, "-c", FIRST_CALL.format(call)]))
-            for call in calls
-        ]
-        for _ in range(3)
-    ]
-    ours, theirs = np.min(rounds, axis=0)
-    row(
-        "First call, 10 unconstrained variables",
-        f"ours {duration(ours)}",
-        f"Optimistix {duration(theirs)}",
-        f"{ours / theirs:.2f}",
-    )
 
 
 def gradient():
@@ -114,6 +77,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     describe_machine()
     header("Measure", "A", "B", "A ÷ B")
-    for measure in (first_call, gradient, lazy_hessians):
+    for measure in (gradient, lazy_hessians):
         if measure.__name__ in sys.argv[1:] or not sys.argv[1:]:
             measure()

@@ -16,7 +16,7 @@ class Timing(NamedTuple):
     result: object
 
 
-def _once(call):
+def once(call):
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
@@ -24,12 +24,12 @@ def _once(call):
 
 def race(calls: dict[str, Callable], seconds: float = 2.0) -> dict[str, Timing]:
     """Each call's first and best later time. Rounds interleave, so drift hits all alike."""
-    first = {name: _once(call) for name, call in calls.items()}
+    first = {name: once(call) for name, call in calls.items()}
     warm = {name: [] for name in calls}
     for _ in range(_MOST_ROUNDS):
         for name, call in calls.items():
             if sum(warm[name]) < seconds:
-                warm[name].append(_once(call)[0])
+                warm[name].append(once(call)[0])
     return {name: Timing(first[name][0], min(warm[name]), first[name][1]) for name in calls}
 
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .accuracy import accuracy, sizes
-from .numerics import embed, join, largest, norm, ratio, tiny
+from .numerics import embed, join, ratio, tiny
+from .reductions import largest, one_pass, total
 from .sets.constraints import AbsoluteSum, Dual
 from .sets.region import Region
 
@@ -40,11 +41,16 @@ class Certificate(NamedTuple):
     def part(self, span: slice) -> "Certificate":
         return Certificate(*(vector[span] for vector in self))
 
+    def parts(self) -> tuple[Array, Array]:
+        """The gap within the bounded directions, and the residual's length in the others."""
+        gap, length = one_pass(sums=[self.terms], norms=[self.residual])
+        return jnp.maximum(gap, 0), length
+
     def gap(self) -> Array:
-        return jnp.maximum(jnp.sum(self.terms), 0)
+        return self.parts()[0]
 
     def error(self) -> Array:
-        return self.gap() + norm(self.residual)
+        return jnp.add(*self.parts())
 
 
 def certify(region: Region, z: Array, field: Array, multipliers: Multipliers | None) -> Certificate:
@@ -79,19 +85,18 @@ def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multi
             normal += embed(u, rows.span, z.size)
             uncancelled += embed(rows.uncancelled(part, nu), rows.span, z.size)
             shares = jnp.abs(u) + tiny(u)
-            slackness += embed(shares / shares.sum() * jnp.abs(products).sum(), rows.span, z.size)
-            price += jnp.sum(products)
+            whole, loss, gain = one_pass([shares, jnp.abs(products), products])
+            slackness += embed(shares / whole * loss, rows.span, z.size)
+            price += gain
     values, scales, misses = (join(parts, z) for parts in zip(*per_row, strict=True))
     relative = ratio(misses, jnp.maximum(scales, misses))
-    breach = norm(jnp.where(relative > accuracy(z).target, misses, 0))
-    return Multipliers(
-        values, scales, normal, uncancelled, slackness, price, largest(relative), breach
-    )
+    beyond = jnp.where(relative > accuracy(z).target, misses, 0)
+    breach, worst = one_pass(norms=[beyond], maxima=[relative])
+    return Multipliers(values, scales, normal, uncancelled, slackness, price, worst, breach)
 
 
 def stake(region: Region, certificate: Certificate, slackness: Array | float, near: Array) -> Array:
     """What the players could gain by moving each entry up to `near`, in the units of f."""
-    reach = region.pool(certificate.reach)
-    share = jnp.minimum(ratio(region.pool(near), reach), 1)
-    terms = share * region.pool(certificate.terms - slackness) + slackness
-    return jnp.maximum(jnp.sum(terms + jnp.abs(certificate.residual) * near), 0)
+    reach, allowed, terms = region.pool(certificate.reach, near, certificate.terms - slackness)
+    terms = jnp.minimum(ratio(allowed, reach), 1) * terms + slackness
+    return jnp.maximum(total(terms + jnp.abs(certificate.residual) * near), 0)

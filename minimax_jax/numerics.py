@@ -5,10 +5,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
 Scalar = Array | float
+
+_MOST_STORED = 2048  # entries of a constant that is written into the program, to save a kernel
 
 
 def epsilon(like: Array) -> float:
@@ -20,34 +23,15 @@ def tiny(like: Array) -> float:
     return float(jnp.finfo(like.dtype).tiny) ** 0.45
 
 
-def largest(v: Array) -> Array:
-    return jnp.max(jnp.abs(v), initial=0)
-
-
-@jax.jit
-def norm(v: Array) -> Array:
-    """The Euclidean norm; float32 entries are rescaled so that their squares stay in range."""
-    if v.dtype != jnp.float32:
-        return jnp.sqrt(jnp.sum(v * v))
-    scale = largest(v)
-    return scale * jnp.sqrt(jnp.sum(jnp.square(ratio(v, scale))))
-
-
 @jax.jit
 def ratio(top: Scalar, bottom: Array) -> Array:
     """`top / bottom`, and zero where `bottom` is."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+    return jnp.where(bottom == 0, 0, top / bottom)
 
 
 @jax.jit
 def finite_or_zero(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
-
-
-def joint_sums(arrays: tuple[Array, ...], axis: int) -> tuple[Array, ...]:
-    """Sum arrays of one shape along `axis` in a single pass, which stores none of them."""
-    zeros = varying(tuple(jnp.zeros((), array.dtype) for array in arrays))
-    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (axis,))
 
 
 def join(parts: Sequence[Array], like: Array) -> Array:
@@ -69,12 +53,13 @@ def probe(like: Array, seed: Array | int = 0) -> Array:
 
     An integer hash, because `jax.random` takes far longer to compile.
     """
-    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + jnp.uint32(seed) * jnp.uint32(7919)
+    xp: Any = np if isinstance(seed, int) and like.size <= _MOST_STORED else jnp
+    bits = xp.arange(1, like.size + 1, dtype=xp.uint32) + xp.uint32(seed) * xp.uint32(7919)
     for multiplier in (2654435761, 2246822519, 3266489917):
-        bits = bits * jnp.uint32(multiplier)
+        bits = bits * xp.uint32(multiplier)
         bits = bits ^ (bits >> 15)
     uniform = bits.astype(like.dtype) * 2.0**-31 - 1
-    return varying(uniform + jnp.where(uniform < 0, -0.5, 0.5))
+    return varying(jnp.asarray(xp.where(uniform < 0, uniform - 0.5, uniform + 0.5)))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -9,7 +9,8 @@ from jax import Array
 
 from .certificate import Certificate, Multipliers, certify, summarise
 from .linalg.system import LinearAlgebra, System
-from .numerics import Scalar, embed, norm, ratio
+from .numerics import Scalar, embed, ratio
+from .reductions import norm
 from .sets.constraints import Dual, Linearisation
 from .sets.region import Region
 from .tracing.objective import Objective
@@ -25,10 +26,10 @@ class Point(NamedTuple):
 
     def is_finite(self) -> Array:
         # The value counts too: x − log x has a finite gradient where x < 0.
-        total = self.field + self.z
+        entries = self.field + self.z
         if self.multipliers is not None:
-            total += self.multipliers.normal + self.multipliers.violation
-        return jnp.isfinite(self.value) & jnp.isfinite(norm(total))
+            entries += self.multipliers.normal + self.multipliers.violation
+        return jnp.isfinite(self.value) & jnp.isfinite(norm(entries))
 
     @property
     def slackness(self) -> Array | float:

@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from .inputs import Inputs, check_scalar, prepare
 from .linalg.choice import choose
-from .numerics import epsilon, join, largest, ratio
+from .numerics import epsilon, join, ratio
 from .oracles.crn import crn
 from .problem import Problem
+from .reductions import largest
 from .sets.base import Reals
 from .sets.region import Region
 from .solution import Status

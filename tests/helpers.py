@@ -41,7 +41,7 @@ def failing(status, solve, *args, **options):
 
 def start_python(*arguments, flags="", cwd=ROOT, path=ROOT):
     environment = os.environ | {
-        "XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {flags}",
+        "XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {flags}".strip(),
         "PYTHONPATH": str(path),
         "JAX_CHECK_TRACER_LEAKS": "0",
     }

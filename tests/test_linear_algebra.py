@@ -42,22 +42,24 @@ def test_matrix_free_stores_no_row_for_each_simplex():
     assert solve.lower(target).compile().memory_analysis().temp_size_in_bytes < 2**29
 
 
-@pytest.mark.parametrize("condition", [1, 1e8])
-def test_free_multipliers_of_any_conditioning(condition):
+@pytest.mark.parametrize(("condition", "count"), [(1, 70), (1, 80), (1e8, 80)])
+def test_free_multipliers_of_any_conditioning(condition, count):
     left, right = (np.linalg.qr(cases.gaussian(80, 80, seed=seed))[0] for seed in (1, 2))
     rows = (left * np.geomspace(1, 1 / condition, 80)) @ right.T
-    rows, planted = rows @ np.eye(80, 70), cases.gaussian(70, seed=3)
+    rows, planted = rows[:count, :70], cases.gaussian(70, seed=3)
 
     def lagrangian(x, y, rows):
         return jnp.sum(jnp.cosh(x - planted)) + (x - planted) @ (y @ rows) + jnp.sum(x) * 1e-3
 
-    solution = mj.minimax_solve(lagrangian, np.zeros(70), np.zeros(80), (rows,), tol=1e-8)
+    solution = mj.minimax_solve(lagrangian, np.zeros(70), np.zeros(count), (rows,), tol=1e-8)
     x, y = np.asarray(solution.x), np.asarray(solution.y)
     assert (
         np.linalg.norm(np.r_[np.sinh(x - planted) + y @ rows + 1e-3, rows @ (x - planted)]) <= 1e-8
     )
     assert solution.stats.steps <= 30
-    assert (solution.stats.factorizations > solution.stats.steps) == (condition > 1)  # fallbacks
+    fell_back = solution.stats.factorizations > solution.stats.steps
+    if condition > 1 or count == 70:  # with merely redundant rows, rounding decides
+        assert fell_back == (condition > 1)
 
 
 def test_very_many_sample_weights():

@@ -163,7 +163,7 @@ def test_programs_without_a_solution():
     def lagrangian(x, y, costs, rows, limits):
         return costs @ x + y @ (rows @ x - limits)
 
-    for kind in ("infeasible", "unbounded") * 5:
+    for kind in ("infeasible", "unbounded") * 20:
         costs, rows = rng.normal(size=12), rng.normal(size=(8, 12))
         limits = rows @ rng.random(12) + rng.random(8)
         if kind == "infeasible":

@@ -15,6 +15,7 @@ from ..linalg import kernels
 from ..linalg.system import RowBlock
 from ..numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny, varying
 from ..problem import Point, Problem
+from ..reductions import one_pass, total
 from ..sets.constraints import Equalities, Inequalities
 
 _MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40
@@ -56,9 +57,11 @@ def _tangent_projection(
             else:
                 matrices.append(embed(block.matrix(scale), own, scale.size))
 
+    lengths = [block.apply(scale**2) for block in sums]
+
     def keep_sums(v: Array) -> Array:
-        for block in sums:
-            means = ratio(block.apply(scale * v), block.apply(scale**2))
+        for block, length in zip(sums, lengths, strict=True):
+            means = ratio(block.apply(scale * v), length)
             v -= scale * embed(block.transpose(means, v), block.span, v.size)
         return v
 
@@ -105,11 +108,11 @@ def _search(
 
     def step(search: _Search) -> _Search:
         product = scale * block(scale * search.direction) + shift * search.direction
-        curvature = search.direction @ product
+        curvature, squared = one_pass([search.direction * product, search.direction**2])
         residual = project(search.residual - ratio(search.energy, curvature) * product)
-        energy = residual @ residual
+        energy = total(residual**2)
         direction = residual + ratio(energy, search.energy) * search.direction
-        relative = ratio(curvature, search.direction @ search.direction) - shift
+        relative = ratio(curvature, squared) - shift
         return _Search(search.iteration + 1, residual, project(direction), energy, relative)
 
     def unfinished(search: _Search) -> Array:
@@ -118,7 +121,7 @@ def _search(
         )
 
     start = project(probe(scale, 3))
-    first = _Search(jnp.int32(0), start, start, start @ start, jnp.ones((), z.dtype))
+    first = _Search(jnp.int32(0), start, start, total(start**2), jnp.ones((), z.dtype))
     end = loop(unfinished, step, first)
     firm = (end.curvature >= least) & (end.energy <= converged)
     return Findings(end.curvature < -noise, firm, 0, end.iteration + 2 * sweeps)

@@ -5,8 +5,9 @@ from jax import Array
 
 from ..accuracy import accuracy
 from ..certificate import Certificate
-from ..numerics import finite_or_zero, largest, ratio
+from ..numerics import finite_or_zero, ratio
 from ..problem import Point, Problem
+from ..reductions import largest, one_pass
 from ..solution import Status
 from . import curvature
 from .ledger import RUNNING, Run
@@ -21,10 +22,19 @@ def solution_distance(
 ) -> Array:
     """A lower bound on the largest entry of any solution z*, since ⟨F(z), z − z*⟩ ≥ 0."""
     z, pull, level = point.z, certificate.residual, accuracy(point.z)
+    if problem.region.compact:
+        return jnp.zeros((), z.dtype)
     wall = jnp.where(pull > 0, *problem.region.enclosure(z))
-    outward = pull @ (finite_or_zero(wall) - z) - certificate.gap()
-    outward = jnp.minimum(outward, -point.field @ z)  # f must lead the way, not the multipliers
-    return ratio(outward - level.rounding * magnitude @ abs(z), abs(pull) @ jnp.isinf(wall))
+    outward, led, noise, strength = one_pass(
+        [
+            pull * (finite_or_zero(wall) - z),
+            -point.field * z,
+            magnitude * abs(z),
+            abs(pull) * jnp.isinf(wall),
+        ]
+    )
+    outward = jnp.minimum(outward - certificate.gap(), led)  # f must lead, not the multipliers
+    return ratio(outward - level.rounding * noise, strength)
 
 
 def _separated(problem: Problem, run: Run) -> Array | bool:
@@ -34,8 +44,10 @@ def _separated(problem: Problem, run: Run) -> Array | bool:
         return False
     radius = level.far * (1 + run.trend.marks.home) + largest(z)
     corner = jnp.clip(-radius * jnp.sign(multipliers.normal), *problem.region.enclosure(z))
-    tolerated = level.target * jnp.abs(multipliers.values) @ multipliers.scales
-    return multipliers.price - tolerated > multipliers.normal @ (z - corner)
+    scale, pushed = one_pass(
+        [jnp.abs(multipliers.values) * multipliers.scales, multipliers.normal * (z - corner)]
+    )
+    return multipliers.price - level.target * scale > pushed
 
 
 def _horizon(run: Run) -> Array:
@@ -53,12 +65,15 @@ def diagnose(
     status = jnp.where(stalled, int(Status.STALLED), status)
     if not problem.region.compact:
         # Rounding halts a runaway once f's terms dwarf the outward force. A distant kink has none.
-        force = jnp.abs(run.point.field @ z)
-        drowned = stalled & (largest(run.magnitude) * largest(z) > level.far * force)
+        force, terms, size, open_ended = one_pass(
+            sums=[run.point.field * z],
+            maxima=[run.magnitude, abs(z), ~problem.region.bounded_entries(z)],
+        )
+        drowned = stalled & (terms * size > level.far * jnp.abs(force))
         far = jnp.where(drowned, level.far, level.far**_RUNAWAY_POWER) * _horizon(run)
-        creeping = (distance > 0) & (largest(z) > _CREEP * trend.marks.anchor_size)
+        creeping = (distance > 0) & (size > _CREEP * trend.marks.anchor_size)
         unbounded = (stuck & (trend.marks.distance > far)) | (creeping & trend.vanished(last))
-        unbounded &= ~jnp.all(problem.region.bounded_entries(z))
+        unbounded &= open_ended > 0
         if run.best.multipliers is not None:
             unbounded &= run.best.multipliers.violation <= level.point
         status = jnp.where(unbounded, int(Status.UNBOUNDED), status)

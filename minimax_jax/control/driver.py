@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..numerics import loop, norm, probe, ratio, select, zeros_from
+from ..numerics import loop, probe, ratio, select, zeros_from
 from ..problem import Point, Problem
+from ..reductions import one_pass
 from ..solution import History, Stats, Status
 from . import diagnosis, history, stopping
 from .ledger import RUNNING, Run
@@ -42,30 +43,27 @@ def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
     """The projected start or, if f is not finite there, the first fallback at which it is."""
     region, table = problem.region, jnp.array(_FALLBACKS, z0.dtype)
 
-    def attempt(carry: tuple[Array, Point]) -> tuple[Array, Point]:
-        count, first = carry
+    def attempt(carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
+        count, _, first = carry
         factor, constant, jitter = table[count]
         point = problem.evaluate(region.project_inside(factor * z0 + constant + jitter * probe(z0)))
-        return count + 1, select((count == 0) | point.is_finite(), point, first)
+        finite = point.is_finite()
+        return count + 1, finite, select((count == 0) | finite, point, first)
 
-    unknown = zeros_from(problem.evaluate, z0)._replace(value=jnp.full((), jnp.nan, z0.dtype))
-    count, point = loop(
-        lambda c: ~c[1].is_finite() & (c[0] < len(table)), attempt, (jnp.int32(0), unknown)
-    )
+    none = jnp.int32(0), jnp.array(False), zeros_from(problem.evaluate, z0)
+    count, _, point = loop(lambda c: ~c[1] & (c[0] < len(table)), attempt, none)
     return point, count
 
 
 def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
     """Replace a converged point by one exactly on its active bounds, if that is no worse."""
     problem, best = monitor.problem, run.best
-    step = ratio(_SNAP * jnp.maximum(1, norm(best.z)), norm(run.magnitude))
-    lower, upper = problem.region.enclosure(best.z)
-    ahead = problem.region.project(best.z - step * best.field)
-    z = problem.region.rescale(jnp.where((ahead == lower) | (ahead == upper), ahead, best.z))
-    point = problem.evaluate(z)
+    size, force = one_pass(norms=[best.z, run.magnitude])
+    step = ratio(_SNAP * jnp.maximum(1, size), force)
+    point = problem.evaluate(problem.region.snap(best.z, -step * best.field))
     certificate, unit = problem.certificate(point), run.trend.marks.unit
     now = stopping.measure(problem, point, certificate, run.magnitude, monitor.tol, unit)
-    passes = now.shortfall <= jnp.maximum(run.best_measure.shortfall, accuracy(z).target)
+    passes = now.shortfall <= jnp.maximum(run.best_measure.shortfall, accuracy(size).target)
     passes &= jnp.isfinite(now.shortfall) | (now.residual <= run.best_measure.residual)
     better = (run.status == Status.CONVERGED) & point.is_finite() & passes
     return run.enter(point, now, jnp.array(False), better).spend(gradients=1)
@@ -96,9 +94,9 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
 
     best, status = run.best_measure, run.status
     best = best._replace(gap=jnp.where(status == Status.NOT_CONVEX_CONCAVE, jnp.inf, best.gap))
-    record = jnp.stack([run.best.value, best.gap, best.residual]), run.counts
+    record = jnp.stack([run.best.value, best.gap, best.residual]), run.stats
     if monitor.bar is not None:
         excess = jnp.where(status == Status.CONVERGED, 0, jnp.inf)
         monitor.bar.show(run.steps, best.gap, best.residual, excess, status)
     log = None if run.log is None else history.finish(run.log, record)
-    return Outcome(run.best, best, status, Stats(*run.counts), log)
+    return Outcome(run.best, best, status, run.stats, log)

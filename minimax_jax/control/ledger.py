@@ -1,5 +1,6 @@
 """The record that every loop shares: the latest and the best point, the counts and the status."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from ..accuracy import accuracy
 from ..numerics import select
 from ..problem import Point
-from ..solution import COUNTS
+from ..solution import Stats
 from .history import Log
 from .stopping import Measure
 from .trend import Trend
@@ -21,7 +22,7 @@ class Run(NamedTuple):
     best: Point
     measures: Array  # of those two, stacked so that one kernel updates them
     status: Array
-    counts: Array  # in the order of `Stats`
+    stats: Stats
     sensitivity: Array
     magnitude: Array  # of the terms in each entry of F, at the latest point
     trend: Trend
@@ -35,20 +36,20 @@ class Run(NamedTuple):
 
     @property
     def steps(self) -> Array:
-        return self.counts[0]
+        return self.stats.steps
 
     @property
     def measure(self) -> Measure:
-        return Measure(*self.measures[0])
+        return Measure(*jnp.unstack(self.measures[0]))
 
     @property
     def best_measure(self) -> Measure:
-        return Measure(*self.measures[1])
+        return Measure(*jnp.unstack(self.measures[1]))
 
     def spend(self, **work: Array | int) -> "Run":
         """Add to the fields of `Stats`."""
-        added = jnp.stack([jnp.int32(work.get(name, 0)) for name in COUNTS])
-        return self._replace(counts=self.counts + added)
+        counts = {name: getattr(self.stats, name) + jnp.int32(n) for name, n in work.items()}
+        return self._replace(stats=dataclasses.replace(self.stats, **counts))
 
     def enter(self, point: Point, now: Measure, latest: Array, best: Array) -> "Run":
         """Make `point` the latest, the best, or both."""

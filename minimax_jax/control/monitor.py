@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..numerics import largest, select, when, zeros_from
+from ..numerics import select, when, zeros_from
 from ..problem import Point, Problem
-from ..solution import COUNTS, Status
+from ..reductions import largest
+from ..solution import COUNTS, Stats, Status
 from . import diagnosis, history, stopping
 from .ledger import RUNNING, Run
 from .progress import Bar
@@ -30,20 +31,20 @@ class Monitor:
 
     def open(self, point: Point, lazy: bool) -> Run:
         """A run in which nothing has been observed yet."""
-        z, counts = point.z, jnp.zeros(len(COUNTS), jnp.int32)
+        z, stats = point.z, Stats(*[jnp.int32(0)] * len(COUNTS))
         unknown = [0 if name == "breach" else jnp.inf for name in Measure._fields]
         return Run(
             point=point,
             best=point,
             measures=jnp.array([unknown, unknown], z.dtype),
             status=jnp.int32(RUNNING),
-            counts=counts,
+            stats=stats,
             sensitivity=jnp.zeros_like(z),
             magnitude=jnp.zeros_like(z),
             trend=Trend.unknown(z),
             snapshot=zeros_from(self.problem.linear.hessian, z) if lazy else None,
             age=jnp.int32(2**30),
-            log=history.empty(self.history, (jnp.zeros(3, z.dtype), counts))
+            log=history.empty(self.history, (jnp.zeros(3, z.dtype), stats))
             if self.history
             else None,
         )
@@ -78,16 +79,16 @@ class Monitor:
             problem, point, certificate, magnitude, self.tol, run.trend.marks.unit
         )
         distance = diagnosis.solution_distance(problem, point, certificate, magnitude)
-        trend = run.trend.advance(now, size, distance, fresh, run.steps, steps)
+        trend = run.trend.advance(last, now, size, distance, fresh, run.steps, steps)
         converged = usable & (now.shortfall <= level.target)
         fell = now.residual <= HALVED * last.residual
         if self.tol is None:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
-            short = stopping.move(problem, run.point, point) <= level.point
+            short = ~stopping.moved(problem, run.point, point, level.point)
             rested = short & fell & (run.steps > 0)
             converged &= fresh & (rested | (now.backward == 0))
-            run = run.distrust_best(usable & (stopping.move(problem, run.best, point) > 1))
+            run = run.distrust_best(usable & stopping.moved(problem, run.best, point, 1))
 
         better = usable & run.improved_by(
             point, now, minimising=not problem.objective.layouts[1].size
@@ -115,5 +116,5 @@ class Monitor:
             self.bar.show(run.steps, now.gap, now.residual, excess, RUNNING)
         if run.log is None:
             return run
-        record = jnp.stack([point.value, now.gap, now.residual]), run.counts
+        record = jnp.stack([point.value, now.gap, now.residual]), run.stats
         return run._replace(log=history.append(run.log, run.steps, record))

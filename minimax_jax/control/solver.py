@@ -43,6 +43,11 @@ class Solver(abc.ABC):
         """Whether it is sure to reach any accuracy on a subproblem."""
         return True
 
+    @property
+    def newtonian(self) -> bool:
+        """Whether it takes self-tuning Newton steps, whose model of a quadratic is exact."""
+        return False
+
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
         """The state to carry through all calls of `solve`, from `run.point`."""
         return None, run

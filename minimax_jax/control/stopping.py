@@ -12,8 +12,9 @@ from jax import Array
 
 from ..accuracy import accuracy, sizes
 from ..certificate import Certificate, stake
-from ..numerics import epsilon, finite_or_zero, largest, norm, probe, ratio, tiny
+from ..numerics import epsilon, finite_or_zero, probe, ratio, tiny
 from ..problem import Point, Problem
+from ..reductions import one_pass
 
 
 class Measure(NamedTuple):
@@ -64,26 +65,34 @@ def measure(
         violation, breach = point.multipliers.violation, point.multipliers.breach
     bounded = region.bounded_entries(z)
     rounding = jnp.abs(point.field) * certificate.reach + magnitude * jnp.abs(z)
-    gap = certificate.gap() + 2 * epsilon(z) * jnp.sum(jnp.where(bounded, rounding, 0))
-    residual = gap + norm(certificate.residual) + breach
-
     scale = magnitude * (certificate.reach + jnp.abs(z) + region.unit(z))
-    closed = ratio(jnp.maximum(region.pool(certificate.terms), 0), region.pool(scale))
-    backward = jnp.maximum(largest(closed + ratio(abs(certificate.residual), magnitude)), violation)
+    terms, pooled_scale = region.pool(certificate.terms, scale)
+    errors = ratio(jnp.maximum(terms, 0), pooled_scale) + ratio(
+        abs(certificate.residual), magnitude
+    )
+    allowance, whole_scale, worst, least, open_ended = one_pass(
+        sums=[jnp.where(bounded, rounding, 0), scale], maxima=[errors, -magnitude, ~bounded]
+    )
+    gap, length = certificate.parts()
+    gap += 2 * epsilon(z) * allowance
+    residual, backward = gap + length + breach, jnp.maximum(worst, violation)
     at_stake = stake(region, certificate, point.slackness, sizes(z))
     if tol is None:
         doubt = jnp.maximum(at_stake - level.target * unit, 0)
         if region.exact and all(problem.linear.structure.zero):
-            doubt *= ~jnp.all(bounded)  # a game's value is no better defined than its gap
+            doubt *= open_ended  # a game's value is no better defined than its gap
         worth = level.value / level.acceptable * jnp.abs(point.value) + tiny(z) ** 2
         shortfall = jnp.maximum(backward, doubt / worth)
-        allowed = level.target * jnp.mean(scale), level.target * jnp.min(magnitude)
+        allowed = level.target / z.size * whole_scale, level.target * -least
     else:
         shortfall, allowed = jnp.where(residual <= tol, violation, jnp.inf), (tol, tol)
-    gap = jnp.where(jnp.all(bounded) & (violation <= level.acceptable), gap, jnp.inf)
+    gap = jnp.where((open_ended == 0) & (violation <= level.acceptable), gap, jnp.inf)
     return Measure(gap, residual, breach, backward, at_stake, shortfall, *allowed)
 
 
-def move(problem: Problem, origin: Point, point: Point) -> Array:
-    """The distance from `origin`, relative to each player's size there."""
-    return largest((point.z - origin.z) / problem.objective.largest_per_player(sizes(origin.z)))
+def moved(problem: Problem, origin: Point, point: Point, share: float) -> Array:
+    """Whether either player is farther from `origin` than this share of its size there."""
+    split = problem.objective.split
+    peaks = one_pass(maxima=split(abs(point.z - origin.z)) + split(share * sizes(origin.z)))
+    moves, limits = peaks[: len(peaks) // 2], peaks[len(peaks) // 2 :]
+    return (moves[0] > limits[0]) | (moves[-1] > limits[-1])

@@ -39,7 +39,7 @@ class Marks(NamedTuple):
     backward: Array
     stake: Array
     anchor_error: Array  # when the residual last halved, before it vanished
-    anchor_size: Array
+    anchor_size: Array  # when the stake fell with it, which it does not in a runaway
     home: Array  # the size of the method's first point
     unit: Array  # the largest stake so far, up to 1
     distance: Array  # from the origin, within which there is provably no solution
@@ -56,7 +56,7 @@ class Trend(NamedTuple):
 
     @property
     def marks(self) -> Marks:
-        return Marks(*self.stacked)
+        return Marks(*jnp.unstack(self.stacked))
 
     def outdated(self, error: Array, size: Array) -> Array:
         """Whether the sensitivity should be measured again."""
@@ -72,7 +72,14 @@ class Trend(NamedTuple):
         return self.idle >= wait * jnp.where(patiently, _PATIENCE, 1)
 
     def advance(
-        self, now: Measure, size: Array, distance: Array, probed: Array, total: Array, steps: int
+        self,
+        last: Measure,
+        now: Measure,
+        size: Array,
+        distance: Array,
+        probed: Array,
+        total: Array,
+        steps: int,
     ) -> "Trend":
         """The trend after `steps` more steps, which make `total`."""
         marks, target = self.marks, accuracy(size).target
@@ -87,7 +94,7 @@ class Trend(NamedTuple):
             (probed, size),
             *zip(fell, errors, strict=True),
             (halved, now.residual),
-            (halved, size),
+            (halved & (now.stake < last.stake), size),
             ((total <= 1) & (size > marks.home), size),
             (unit > marks.unit, unit),
             (distance > marks.distance, distance),

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import embed, epsilon, finite_or_zero, join, largest, loop, probe, varying
+from ..numerics import embed, epsilon, finite_or_zero, join, loop, probe, varying
 from ..problem import Point
+from ..reductions import largest
 from ..sets.constraints import AbsoluteSum, Equalities, Inequalities, Rows
 from ..sets.geometry import EuclideanBall
 from ..sets.region import Region
@@ -67,7 +68,7 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
                 kink_distance = kink_distance.at[rows.span].min(distance)
             actives.append(active)
             multipliers.append(nu)
-        forces.append(block.hull.pool(magnitude[span]))
+        forces.append(block.hull.pool(magnitude[span])[0])
         lengths.append(jnp.full_like(z[span], length))
 
     bound_distance = jnp.where(force > 0, z - lower, upper - z)

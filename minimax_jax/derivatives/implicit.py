@@ -19,8 +19,9 @@ from ..inputs import Inputs
 from ..linalg.choice import choose
 from ..linalg.matrix_free import MatrixFree
 from ..linalg.system import System
-from ..numerics import epsilon, join, loop, norm, ratio, varying
+from ..numerics import epsilon, join, loop, ratio, varying
 from ..problem import Point
+from ..reductions import norm
 from ..sets.constraints import Inequalities, Linearisation
 from .faces import Face, find_face, pinned_values
 

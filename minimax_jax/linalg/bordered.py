@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..accuracy import accuracy
 from ..numerics import epsilon, join, loop
+from ..reductions import total
 from . import kernels
 
-_MOST_SHIFTS = 10
+_MOST_SHIFTS, _GROWTH = 10, 30  # together they take a shift from rounding to the size of an entry
 _SWEEPS = 2  # after only one, a huge entry would still shrink its neighbours
 
 
@@ -61,19 +63,19 @@ def _inverse_root(sizes: Array) -> Array:
 def _equilibrate(matrix: Matrix, scale: Array, damping: float) -> tuple[Matrix, Array]:
     """Apply `scale` to the variables, scale the rows to match, and shift the diagonal."""
     rows, eps = matrix.rows * scale[None], epsilon(scale)
-    row_scale = _inverse_root(jnp.sum(rows * rows, axis=1) + jnp.abs(jnp.diagonal(matrix.last)))
+    row_scale = _inverse_root(total(rows * rows) + jnp.abs(kernels.diagonal(matrix.last)))
     corner = scale[:, None] * matrix.corner * scale[None]
     last = row_scale[:, None] * matrix.last * row_scale[None]
     scaled = matrix._replace(
-        corner=corner + kernels.diagonal_matrix(max(damping, 2 * eps) * matrix.signs),
+        corner=kernels.add_diagonal(corner, max(damping, 2 * eps) * matrix.signs),
         rows=row_scale[:, None] * rows,
-        last=last + kernels.diagonal_matrix(max(damping, eps**0.85) * matrix.last_signs),
+        last=kernels.add_diagonal(last, max(damping, eps**0.85) * matrix.last_signs),
     )
     return scaled, join([scale, row_scale], scale)
 
 
 def _diagonal_scale(corner: Array) -> Array:
-    return _inverse_root(jnp.abs(jnp.diagonal(corner)))
+    return _inverse_root(jnp.abs(kernels.diagonal(corner)))
 
 
 def _whole(matrix: Matrix) -> Array:
@@ -91,8 +93,10 @@ def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
     scale = jnp.ones_like(signs)
     for _ in range(_SWEEPS):
         scale *= _inverse_root(scale * (jnp.abs(whole) * scale[None]).max(1))
-    shift = kernels.diagonal_matrix(max(damping, 2 * epsilon(scale)) * signs)
-    return Pivoted(scale, kernels.lu(scale[:, None] * whole * scale[None] + shift))
+    shift = max(damping, 2 * epsilon(scale)) * signs
+    return Pivoted(
+        scale, kernels.lu(kernels.add_diagonal(scale[:, None] * whole * scale[None], shift))
+    )
 
 
 def cholesky(matrix: Matrix, damping: float) -> Definite:
@@ -108,15 +112,17 @@ def cholesky(matrix: Matrix, damping: float) -> Definite:
     mixed_rows = rows + last @ mixing
     corner += mixing.T @ (rows + mixed_rows)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = 8 * epsilon(corner) * 30.0 ** carry[0].astype(corner.dtype)
-        return carry[0] + 1, kernels.cholesky(
-            corner + kernels.diagonal_matrix(jnp.full(len(corner), shift))
-        )
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, shift, _ = carry
+        # Flat, or XLA would give the loop's matrix a memory order that needs copies.
+        factor = kernels.cholesky(kernels.add_diagonal(corner, shift)).ravel()
+        return count + 1, _GROWTH * shift, factor
 
-    def broke_down(carry: tuple[Array, Array]) -> Array:
-        return (carry[0] == 0) | (jnp.isnan(carry[1][-1, -1]) & (carry[0] < _MOST_SHIFTS))
+    def broke_down(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[0] == 0) | (jnp.isnan(carry[2][-1]) & (carry[0] < _MOST_SHIFTS))
 
-    attempts, factor = loop(broke_down, attempt, (jnp.int32(0), corner))
+    first = jnp.int32(0), jnp.asarray(accuracy(corner).rounding, corner.dtype), corner.ravel()
+    attempts, _, factor = loop(broke_down, attempt, first)
+    factor = factor.reshape(corner.shape)
     half = kernels.forward_substitute(factor, mixed_rows) if rows.size else rows
     return Definite(scale, sign, mixing, factor, half, kernels.lu(last - half @ half.T), attempts)

@@ -38,7 +38,7 @@ def _pin(matrix: Array, free: Array | None, signs: Array) -> Array:
 
 def whole_matrix(hessian: Array, system: System) -> bordered.Matrix:
     size, signs, row_signs = system.signs.size, system.signs, system.row_signs
-    corner = hessian + kernels.diagonal_matrix(signs * system.diagonal)
+    corner = kernels.add_diagonal(hessian, signs * system.diagonal)
     corner = _pin(corner + system.curvature_matrix(slice(0, size)), system.free, signs)
     last = kernels.diagonal_matrix(-row_signs * system.compliance)
     return bordered.Matrix(corner, system.row_matrix(), last, signs, -row_signs)
@@ -112,7 +112,7 @@ def _raised_pivots(pivots: Array, corner: Array, coupling: Array, likely: bool) 
     share, lengths = epsilon(pivots) ** 0.62, jnp.sqrt(jnp.einsum("ij,ij->i", coupling, coupling))
 
     def raised(pivots: Array) -> Array:
-        stiffness = jnp.abs(jnp.diagonal(corner)) + lengths + tiny(pivots)
+        stiffness = jnp.abs(kernels.diagonal(corner)) + lengths + tiny(pivots)
         return pivots + share * ((1 / stiffness) @ jnp.square(coupling))
 
     if likely:
@@ -183,10 +183,11 @@ class Eliminated(LinearAlgebra):
     def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
         (kept, eliminated), blocks = self._spans, self._blocks(hessian)
         sign, signs = (1.0 if self.player else -1.0), system.signs[kept]  # of the kept player
-        corner = kernels.diagonal_matrix(blocks.kept) if blocks.kept.ndim == 1 else blocks.kept
-        corner += kernels.diagonal_matrix(sign * system.diagonal[kept]) + system.curvature_matrix(
-            kept
-        )
+        if blocks.kept.ndim == 1:
+            corner = kernels.diagonal_matrix(blocks.kept + sign * system.diagonal[kept])
+        else:
+            corner = kernels.add_diagonal(blocks.kept, sign * system.diagonal[kept])
+        corner += system.curvature_matrix(kept)
         coupling, rows, row_signs = blocks.coupling, system.row_matrix(), system.row_signs
         if system.free is not None:
             corner = _pin(corner, system.free[kept], signs)
@@ -203,7 +204,7 @@ class Eliminated(LinearAlgebra):
         matrix = bordered.Matrix(
             corner + gram[:size, :size],
             rows[:, kept] + gram[size:, :size],
-            kernels.diagonal_matrix(-row_signs * system.compliance) + gram[size:, size:],
+            kernels.add_diagonal(gram[size:, size:], -row_signs * system.compliance),
             signs,
             -row_signs,
         )

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import join, norm, probe, when, zeros_from
+from ..numerics import join, probe, when, zeros_from
+from ..reductions import norm
 from . import bordered, kernels
 from .dense import Eliminated, Reduction, whole_matrix
 from .system import System

@@ -18,6 +18,7 @@ from ..numerics import batch_last, varying
 T = TypeVar("T")
 
 SMALL = 32  # rows
+_UNROLLED = 2  # rows; their eliminations take fewer kernels than a loop does
 
 
 def _one_at_a_time_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -73,13 +74,19 @@ def _entry(vectors: Array, index: Array, axis: int) -> Array:
     return jnp.take_along_axis(vectors, index, axis, mode="promise_in_bounds")
 
 
-def _eliminate(vectors: Array, pivots: Array, count: Array, column: Array) -> Array:
+def _repeat(count: Array | int, step: Callable[[Any, T], T], value: T) -> T:
+    if isinstance(count, int) and count <= _UNROLLED:
+        return functools.reduce(lambda value, k: step(jnp.int32(k), value), range(count), value)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, value)
+
+
+def _eliminate(vectors: Array, pivots: Array, count: Array | int, column: Array) -> Array:
     """Apply the first `count` eliminations to a column."""
 
     def apply(k: Array, v: Array) -> Array:
         return v - _entry(v, pivots[k], 0) * vectors[k]
 
-    return lax.fori_loop(jnp.int32(0), count, apply, varying(column))
+    return _repeat(count, apply, varying(column))
 
 
 @batch_last
@@ -104,12 +111,12 @@ def _jordan(columns: Array) -> tuple[Array, Array]:
         return put(vectors, vector), put(pivots, pivot), used | chosen
 
     start = varying((columns, jnp.zeros_like(index), jnp.zeros(index.shape, bool)))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(columns)), replace, start)[:2]
+    return _repeat(len(columns), replace, start)[:2]
 
 
 @batch_last
 def _jordan_solve(vectors: Array, pivots: Array, rhs: Array) -> Array:
-    solved = _eliminate(vectors, pivots, jnp.int32(len(rhs)), rhs)
+    solved = _eliminate(vectors, pivots, len(rhs), rhs)
     return jnp.take_along_axis(solved, pivots, 0, mode="promise_in_bounds")
 
 
@@ -139,7 +146,16 @@ def _tiny_gram(matrix: Array) -> Array:
     return sum(products[1:], products[0])
 
 
+def diagonal(matrix: Array) -> Array:
+    """Like `jnp.diagonal`, without a kernel for the indices."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def add_diagonal(matrix: Array, entries: Array) -> Array:
+    """`matrix + jnp.diag(entries)`, in a form that fuses into vectorised code."""
+    rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
+    return jnp.where(rows == columns, matrix + jnp.atleast_1d(entries)[None], matrix)
+
+
 def diagonal_matrix(entries: Array) -> Array:
-    """Like `jnp.diag`, in a form that fuses into vectorised code."""
-    rows, columns = (lax.broadcasted_iota(jnp.int32, (entries.size,) * 2, axis) for axis in (0, 1))
-    return jnp.where(rows == columns, entries[None], 0)
+    return add_diagonal(jnp.zeros((entries.size,) * 2, entries.dtype), entries)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import Scalar, finite_or_zero, join, loop, norm, probe, ratio, varying
+from ..numerics import Scalar, finite_or_zero, join, loop, probe, ratio, varying
+from ..reductions import norm
 from .system import LinearAlgebra, System
 
 _SWEEPS, _PROBES = 3, 3

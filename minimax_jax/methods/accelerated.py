@@ -14,10 +14,11 @@ from jax import Array
 
 from ..control.ledger import Run
 from ..control.solver import Judge, Ruling, Rulings, Solver, may_continue
-from ..numerics import Scalar, epsilon, norm, select, tiny, when, zeros_from
+from ..numerics import Scalar, epsilon, select, tiny, when, zeros_from
 from ..oracles.acceptance import SIGMA_SQUARED, Verdict, proximal_test
 from ..oracles.extragradient import extragradient
 from ..problem import Point, Problem
+from ..reductions import norm, one_pass, total
 from . import aipe
 
 
@@ -34,15 +35,16 @@ def inexactness(problem: Problem, player: int, run: Run) -> Array:
     it is never reported.
     """
     span = problem.objective.spans[player]
-    part = problem.certificate(run.point).part(span)
+    gap, length = problem.certificate(run.point).part(span).parts()
     radius = jnp.maximum(1, norm(run.point.z[span]))
-    gap = jnp.maximum(part.gap() - 0.1 * run.measure.allowed_gap, 0)
-    return gap + radius * jnp.maximum(norm(part.residual) - 0.1 * run.measure.allowed_residual, 0)
+    gap = jnp.maximum(gap - 0.1 * run.measure.allowed_gap, 0)
+    return gap + radius * jnp.maximum(length - 0.1 * run.measure.allowed_residual, 0)
 
 
 def _natural_gamma(run: Run) -> Array:
     """The weight at which a cubic term is as large as f, over the distance of z from zero."""
-    scale = norm(run.magnitude) / jnp.maximum(1, norm(run.point.z)) ** 2
+    force, size = one_pass(norms=[run.magnitude, run.point.z])
+    scale = force / jnp.maximum(1, size) ** 2
     return jnp.where(scale > 0, scale, 1)
 
 
@@ -72,6 +74,10 @@ class Accelerated(Solver):
     def convergent(self) -> bool:
         return self.inner.convergent
 
+    @property
+    def newtonian(self) -> bool:
+        return self.gamma is None and self.minimizer is None and self.inner.newtonian
+
     def _gamma(self, problem: Problem, run: Run) -> Scalar:
         if self.gamma is not None:
             return self.gamma(problem)
@@ -88,7 +94,7 @@ class Accelerated(Solver):
         span, point = problem.objective.spans[self.player], run.point
         inexact = inexactness(problem, 1 - self.player, run)
         if point.multipliers is not None:
-            inexact += jnp.sum(point.multipliers.slackness[span])
+            inexact += total(point.multipliers.slackness[span])
         z, g = point.z[span], problem.guided_field(point)[span]
         project = problem.region.projection(self.player)
         return proximal_test(project, z, center, g, gamma * norm(z - center), inexact)
@@ -99,6 +105,11 @@ class Accelerated(Solver):
         span = problem.objective.spans[self.player]
         budgeted = self.gamma is None or not self.convergent
         faint = self.gamma is None and self.convergent
+        work = {} if self.counter is None else {self.counter: 1}
+        if self.newtonian and problem.linear.structure.quadratic and not problem.cubics:
+            # Here ρ = 0 and so γ = 0: the first subproblem is the problem itself.
+            inner, run, rulings = self.inner.solve(problem, state.inner, run.spend(**work), judge)
+            return state._replace(inner=inner), run, rulings
 
         def oracle(center: Array, carry: tuple[State, Run, Rulings]) -> tuple[aipe.Prox, Any]:
             (inner, gamma, budget), run, _ = carry
@@ -114,9 +125,7 @@ class Accelerated(Solver):
                 overrun = budgeted and run.steps - first_step >= budget
                 return *judge(run), Ruling(verdict.accepted | overrun, verdict)
 
-            if self.counter is not None:
-                run = run.spend(**{self.counter: 1})
-            inner, run, rulings = self.inner.solve(subproblem, inner, run, judge_too)
+            inner, run, rulings = self.inner.solve(subproblem, inner, run.spend(**work), judge_too)
             value = problem.value(run.point)
             if self.minimizer is not None:
                 run, rulings, value = self._close(

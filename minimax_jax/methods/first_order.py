@@ -10,9 +10,10 @@ from jax import Array
 from ..control.diagnosis import abandon
 from ..control.ledger import Run
 from ..control.solver import Stepper
-from ..numerics import norm, ratio
+from ..numerics import ratio
 from ..oracles.extragradient import extragradient
 from ..problem import Point, Problem
+from ..reductions import norm
 from ..tracing.layout import PyTree
 
 _STIFFNESS_LIMIT = 0.9

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 
 from ..control.ledger import Run
 from ..control.solver import Judge, Ruling, Rulings, Solver, Stepper
-from ..numerics import norm
 from ..oracles.acceptance import Verdict
 from ..oracles.crn import Kept, nothing_kept
 from ..problem import Point, Problem
+from ..reductions import norm
 from .npe import counted_crn
 
 

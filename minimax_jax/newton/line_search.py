@@ -9,9 +9,10 @@ from jax import Array
 
 from ..accuracy import accuracy
 from ..control.ledger import Run
-from ..numerics import Scalar, loop, norm, probe, ratio, select, tiny
+from ..numerics import Scalar, loop, probe, ratio, select, tiny
 from ..oracles import interior
 from ..problem import Point, Problem
+from ..reductions import norm, one_pass, total
 
 _MOST_TRIALS = 10  # together they can shorten a step by 1/ε
 _TOLERATED = 0.5  # the share of a step's promised gain that the model may be wrong by
@@ -52,9 +53,14 @@ def line_search(
     def sizes(residual: Array, length: Scalar) -> Array:
         """In the units of f: entry by entry, and along the step, which shows an overshoot."""
         noise = accuracy(z).rounding * (run.magnitude + length * response)
-        along = sum(jnp.abs(residual[span] @ dz[span]) for span in problem.objective.spans)
-        entrywise = weights @ jnp.maximum(jnp.abs(residual) - noise, 0)
-        return jnp.stack([entrywise, jnp.maximum(along - weights @ noise, 0)])
+        entrywise, doubt, *along = one_pass(
+            [
+                weights * jnp.maximum(jnp.abs(residual) - noise, 0),
+                weights * noise,
+                *problem.objective.split(residual * dz),
+            ]
+        )
+        return jnp.stack([entrywise, jnp.maximum(sum(map(jnp.abs, along)) - doubt, 0)])
 
     first = interior.residual(region, z, start_duals, field(start))
     gain, longest = sizes(first, 0), jnp.minimum(1, interior.TO_BOUNDARY * direction.to_boundary)
@@ -63,7 +69,7 @@ def line_search(
     if problem.linear.structure.zero[1] and not region.barriers:
         # A multiplier at zero gives its equation no weight, though meeting that is the step's work.
         unset = (problem.objective.signs < 0) & (z == 0)
-        allowance += jnp.minimum(1, typical) * (unset @ jnp.abs(first))
+        allowance += jnp.minimum(1, typical) * total(unset * jnp.abs(first))
 
     def attempt(last: Search) -> Search:
         shrink = jnp.clip(last.misfit**-0.5, *_SHRINK)

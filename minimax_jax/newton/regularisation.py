@@ -12,9 +12,10 @@ from jax import Array
 
 from ..accuracy import accuracy, sizes
 from ..linalg.system import System
-from ..numerics import finite_or_zero, join, largest, ratio, tiny
+from ..numerics import finite_or_zero, join, ratio, tiny
 from ..oracles.interior import Duals, complementarity, pair_count
 from ..problem import Point, Problem
+from ..reductions import largest
 from .line_search import Search
 
 _HOLD = 10  # in units of the accuracy's floor, so that what it lets through keeps half its digits
@@ -30,15 +31,15 @@ class Weights(NamedTuple):
     @classmethod
     def first(cls, problem: Problem, z: Array, duals: Duals, lengths: Array) -> "Weights":
         """Light enough that an easy problem sees plain Newton steps."""
-        region, total = problem.region, complementarity(duals, z)
+        region, gap = problem.region, complementarity(duals, z)
         pairs, lengths = pair_count(region, duals, z), jnp.maximum(lengths, sizes(z))
         parts = [jnp.where(region.bounded_entries(z), 0, 1 / lengths**2)]
         for block in region.blocks:
             for rows in block.rows:
                 room = 0 if block.exact else rows.response(z[rows.span], lengths[rows.span])
-                parts.append(jnp.broadcast_to(ratio(room * pairs, total) ** 2, rows.count))
+                parts.append(jnp.broadcast_to(ratio(room * pairs, gap) ** 2, rows.count))
         hold = _HOLD * accuracy(z).floor / pairs * finite_or_zero(join(parts, z))
-        return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), hold, total)
+        return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), hold, gap)
 
     def system(
         self, problem: Problem, point: Point, duals: Duals, metric: Array

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from ..linalg import kernels
 from ..linalg.system import Solve
-from ..numerics import embed, norm, ratio, select, varying
+from ..numerics import embed, ratio, select, varying
+from ..reductions import norm
 
 MOST_UPDATES = 12  # each one costs a solve at every step
 _LEAST_COSINE = 1e-3  # an update that is nearly orthogonal to its step would be huge
@@ -50,7 +51,7 @@ class Secants(NamedTuple):
             lambda i, rows: rows.at[i].set(solve(vectors[i])[0]),
             varying(jnp.zeros_like(vectors)),
         )
-        capacitance = kernels.lu(kernels.diagonal_matrix(self.divisors) + vectors @ solved.T)
+        capacitance = kernels.lu(kernels.add_diagonal(vectors @ solved.T, self.divisors))
 
         def corrected(rhs: Array) -> tuple[Array, Array | int]:
             plain, products = solve(rhs)

@@ -8,9 +8,10 @@ from ..certificate import stake
 from ..control.ledger import Run
 from ..control.stopping import magnitude
 from ..linalg.system import System
-from ..numerics import epsilon, join, norm, probe, ratio, select, tiny, varying
+from ..numerics import epsilon, join, probe, ratio, select, tiny, varying
 from ..oracles import interior
 from ..problem import Point, Problem
+from ..reductions import one_pass
 from ..sets.constraints import Linearisation
 from ..sets.geometry import Interval
 
@@ -61,19 +62,18 @@ def _lengths(problem: Problem, point: Point) -> Array:
     widths = jnp.where(upper - lower < huge, upper - lower, 0) / scale[: z.size]
     sides = join([system.signs, -system.row_signs], z)
 
-    def typical(v: Array, among: Array) -> Array:
-        return ratio(norm(jnp.where(among, v, 0)), jnp.sqrt(jnp.sum(among, dtype=z.dtype)))
+    def typical(v: Array, sides: Array) -> Array:
+        """The root mean square of v on the side of x and on that of y."""
+        among = [sides > 0, sides < 0]
+        *counts, of_x, of_y = one_pass(sums=among, norms=[jnp.where(a, v, 0) for a in among])
+        return ratio(jnp.stack([of_x, of_y]), jnp.sqrt(jnp.stack(counts)))
 
-    def opposed(defects: Array) -> Array:
-        return jnp.stack([typical(defects, sides != sign) for sign in (1, -1)])
-
-    objective, units = problem.objective, scale[: z.size]
+    objective, units, opposed = problem.objective, scale[: z.size], typical(defects, -sides)
     if not linear.structure.quadratic:
-        return jnp.maximum(units * objective.per_player(opposed(defects)), 1)
-    moves = jnp.stack([typical(widths, system.signs == sign) for sign in (1, -1)])
-    moves = jnp.maximum(moves, _GENEROSITY * opposed(defects))
+        return jnp.maximum(units * objective.per_player(*opposed), 1)
+    moves = jnp.maximum(typical(widths, system.signs), _GENEROSITY * opposed)
     # A start on a bound is really a tiny way off it, which must not pass for a scale.
-    return units * objective.per_player(jnp.where(moves > tiny(z) / epsilon(z), moves, 1))
+    return units * objective.per_player(*jnp.where(moves > tiny(z) / epsilon(z), moves, 1))
 
 
 def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
@@ -91,19 +91,18 @@ def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
     # Leave the boundary only as far as the error warrants. Without multipliers it is unknown.
     certificate, fraction = problem.certificate(point), jnp.asarray(_DEEPEST, z.dtype)
     if region.exact:
-        error = jnp.maximum(
-            ratio(certificate.gap(), run.magnitude @ (certificate.reach + jnp.abs(z))),
-            ratio(norm(certificate.residual), norm(run.magnitude)),
-        )
+        terms = run.magnitude * (certificate.reach + jnp.abs(z))
+        scales = one_pass(sums=[terms], norms=[run.magnitude])
+        error = jnp.maximum(*map(ratio, certificate.parts(), scales))
         fraction = jnp.clip(_WARMTH * error, accuracy(z).target, _DEEPEST)
     inside = problem.evaluate(region.inward(z, fraction, lengths))
     point = select(inside.is_finite(), inside, point._replace(z=region.restore(z)))
 
     margin = fraction * lengths
-    total = stake(region, problem.certificate(point), 0.0, jnp.abs(point.z) + margin)
-    total = jnp.where(total > 0, total, 1) * (1 if region.exact else _GENEROSITY)
+    gap = stake(region, problem.certificate(point), 0.0, jnp.abs(point.z) + margin)
+    gap = jnp.where(gap > 0, gap, 1) * (1 if region.exact else _GENEROSITY)
     lower, upper = region.enclosure(z)
     margin = jnp.minimum(margin, fraction * (upper - lower) / 2)
     # Next to a pole on the boundary, as `log` has, the measured sensitivity was far too large.
     run = run._replace(point=point, magnitude=magnitude(problem, point, jnp.zeros_like(z)))
-    return interior.start(region, point.z, total, margin), lengths, run.spend(gradients=1)
+    return interior.start(region, point.z, gap, margin), lengths, run.spend(gradients=1)

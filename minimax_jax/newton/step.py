@@ -22,6 +22,7 @@ from ..numerics import probe, ratio, select, when
 from ..oracles import interior
 from ..oracles.crn import Kept, nothing_kept
 from ..problem import Point, Problem
+from ..reductions import total
 from .line_search import line_search
 from .regularisation import Weights, damping_metric
 from .secants import MOST_UPDATES, Secants
@@ -63,6 +64,10 @@ def _complementarity_limits(
 @dataclasses.dataclass(frozen=True)
 class AdaptiveNpe(Stepper):
     m: int = 1  # the most steps that one Hessian serves
+
+    @property
+    def newtonian(self) -> bool:
+        return True
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         duals, lengths, run = start(problem, run)
@@ -140,7 +145,9 @@ class AdaptiveNpe(Stepper):
             outdated = search.cut < jnp.where(stale, 1, _SHORT)
             run = run._replace(age=jnp.where(outdated, self.m, run.age))
         # A stale Hessian takes the blame for a cut before λ does.
-        weights = state.weights.after(search, ratio(gain, metric @ direction.dz**2), blamed=~stale)
+        weights = state.weights.after(
+            search, ratio(gain, total(metric * direction.dz**2)), blamed=~stale
+        )
         run = run.spend(
             gradients=search.gradients, hessian_products=products + (not linear.factorises)
         )

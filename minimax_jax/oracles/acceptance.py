@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import Scalar, ratio
+from ..reductions import one_pass
 
 SIGMA_SQUARED = 0.8
 
@@ -35,7 +36,7 @@ def proximal_test(
     """
     extragradient = project(center - ratio(g, lam))
     step, miss = z - center, z - extragradient
-    left = jnp.sum((2 * (g + lam * step) - lam * miss) * miss) + 2 * inexact
-    right = lam * jnp.sum(step * step)
+    left, squared = one_pass([(2 * (g + lam * step) - lam * miss) * miss, step * step])
+    left, right = left + 2 * inexact, lam * squared
     error = jnp.where(right > 0, ratio(left, right), jnp.inf)
     return Verdict(error <= SIGMA_SQUARED, extragradient, error)

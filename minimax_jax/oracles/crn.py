@@ -5,20 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import (
-    Scalar,
-    embed,
-    epsilon,
-    largest,
-    loop,
-    norm,
-    ratio,
-    select,
-    tiny,
-    when,
-    zeros_from,
-)
+from ..numerics import Scalar, embed, epsilon, loop, ratio, select, tiny, when, zeros_from
 from ..problem import Point, Problem
+from ..reductions import largest, norm
 from . import interior
 
 _MOST_ITERATIONS = 100
@@ -153,8 +142,8 @@ def crn(
     length = norm(z - center.z)
     fraction = jnp.clip(0.3 * length / jnp.maximum(1, largest(z)), eps**0.6, 0.3)
     z = region.inward(z, fraction)
-    total = jnp.abs(model(z)[0]) @ (jnp.abs(z - center.z) + length / z.size)
-    duals = interior.start(region, z, total, jnp.full_like(z, length))
+    gap = jnp.abs(model(z)[0]) @ (jnp.abs(z - center.z) + length / z.size)
+    duals = interior.start(region, z, gap, jnp.full_like(z, length))
     zero = jnp.int32(0)
     first = _Iterate(
         zero, z, duals, jnp.full_like(length, jnp.inf), jnp.array(False), kept, zero, zero

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import loop, norm, ratio
+from ..numerics import loop, ratio
 from ..problem import Point, Problem
+from ..reductions import norm
 
 _MOST_TRIALS = 60
 

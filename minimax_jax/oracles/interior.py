@@ -9,6 +9,7 @@ from jax import Array
 
 from ..linalg.system import Solve, System
 from ..numerics import Scalar, embed, join, loop, ratio, select, tiny
+from ..reductions import one_pass, total
 from ..sets.constraints import Dual, Equalities, Rows
 from ..sets.region import Region
 
@@ -42,22 +43,22 @@ def has_barrier(region: Region) -> bool:
     return not all(isinstance(barrier, Equalities) for barrier in region.barriers)
 
 
-def start(region: Region, z: Array, total: Array, margin: Array) -> Duals:
-    """Centred interior variables at z, with a complementarity of `total` and room for `margin`."""
+def start(region: Region, z: Array, gap: Array, margin: Array) -> Duals:
+    """Centred interior variables at z, with a complementarity of `gap` and room for `margin`."""
 
     def centred(mu: Array) -> Duals:
         return tuple(b.start(z[b.span], mu, margin[b.span]) for b in region.barriers)
 
-    return centred(jnp.maximum(total / pair_count(region, centred(total), z), tiny(z)))
+    return centred(jnp.maximum(gap / pair_count(region, centred(gap), z), tiny(z)))
 
 
 def pair_count(region: Region, duals: Duals, like: Array) -> Array:
     present = [b.present(dual) for b, dual in zip(region.barriers, duals, strict=True)]
-    return jnp.maximum(jnp.sum(join(present, like), dtype=like.dtype), 1)
+    return jnp.maximum(total(join(present, like).astype(like.dtype)), 1)
 
 
 def complementarity(duals: Duals, like: Array) -> Array:
-    return jnp.sum(join([dual.slack * dual.weight for dual in duals], like))
+    return total(join([dual.slack * dual.weight for dual in duals], like))
 
 
 def residual(region: Region, z: Array, duals: Duals, field: Array) -> Array:
@@ -67,13 +68,14 @@ def residual(region: Region, z: Array, duals: Duals, field: Array) -> Array:
     return field if region.free is None else jnp.where(region.free, field, 0)
 
 
-def infeasibility(region: Region, z: Array, duals: Duals) -> Array | float:
+def infeasibility(region: Region, z: Array, duals: Duals) -> Array:
     """What the rows' violations cost at the multipliers `duals`, in the units of f."""
-    total: Array | float = 0.0
-    for barrier, dual in zip(region.barriers, duals, strict=True):
-        if isinstance(barrier, Rows) and not region.exact:
-            total += jnp.abs(barrier.multipliers(dual)) @ barrier.violation(z[barrier.span])
-    return total
+    costs = [
+        jnp.abs(barrier.multipliers(dual)) * barrier.violation(z[barrier.span])
+        for barrier, dual in zip(region.barriers, duals, strict=True)
+        if isinstance(barrier, Rows) and not region.exact
+    ]
+    return total(join(costs, z))
 
 
 def moved(duals: Duals, change: Duals, length: Array) -> Duals:
@@ -125,7 +127,7 @@ def newton_direction(
             jnp.maximum(-change.slack / dual.slack, -ratio(change.weight, dual.weight))
             for dual, change in zip(duals, changes, strict=True)
         ]
-        to_boundary = 1 / jnp.max(join(shrinkage, z), initial=0.5)
+        to_boundary = 1 / jnp.maximum(one_pass(maxima=[join(shrinkage, z)])[0], 0.5)
         return Direction(dz, tuple(changes), to_boundary), jnp.int32(products)
 
     if not has_barrier(region):

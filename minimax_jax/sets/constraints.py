@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..numerics import finite_or_zero, norm, probe, tiny, varying
+from ..numerics import finite_or_zero, probe, tiny, varying
+from ..reductions import norm
 
 
 class Dual(NamedTuple):

@@ -2,13 +2,15 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..accuracy import sizes
-from ..numerics import Scalar, batch_last, epsilon, joint_sums, largest, loop, norm, ratio, tiny
+from ..numerics import Scalar, batch_last, epsilon, loop, ratio, tiny
+from ..reductions import joint, largest, norm, one_pass, total
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
 _SHORT_ROW = 24
@@ -17,7 +19,7 @@ _SHORT_ROW = 24
 @batch_last
 def _level_of_short_rows(rows: Array, totals: Array) -> Array:
     above = rows[:, None] >= rows[:, :, None]
-    sums, counts = joint_sums((jnp.where(above, rows[:, None], 0), above.astype(rows.dtype)), 2)
+    sums, counts = joint([jnp.where(above, rows[:, None], 0), above.astype(rows.dtype)], axis=2)
     return ((sums - totals) / counts).max(1, keepdims=True)
 
 
@@ -25,16 +27,15 @@ def _level_of_short_rows(rows: Array, totals: Array) -> Array:
 def project_rows(rows: Array, totals: Array) -> Array:
     """Project each row on the simplex with the matching entry of the column `totals`."""
     # Without the shift, large entries would swallow the total.
-    rows = jnp.maximum(rows - rows.max(-1, keepdims=True), -totals)
+    rows = jnp.maximum(rows - one_pass(maxima=[rows])[0][:, None], -totals)
     if rows.shape[-1] <= _SHORT_ROW:
         return jnp.maximum(rows - _level_of_short_rows(rows, totals), 0)
 
     # Michelot's iteration: the level rises to its limit in a few passes, much faster than a sort.
     def raise_level(levels: tuple[Array, Array]) -> tuple[Array, Array]:
         above = rows >= levels[1]
-        sums = jnp.where(above, rows, 0).sum(-1, keepdims=True)
-        level = (sums - totals) / above.sum(-1, keepdims=True, dtype=rows.dtype)
-        return levels[1], jnp.maximum(level, levels[1])
+        sums, counts = one_pass(sums=[jnp.where(above, rows, 0), above])
+        return levels[1], jnp.maximum((sums[:, None] - totals) / counts[:, None], levels[1])
 
     start = jnp.full_like(totals, -jnp.inf), -totals
     level = loop(lambda levels: jnp.any(levels[1] > levels[0]), raise_level, start)[1]
@@ -69,9 +70,13 @@ class Geometry(abc.ABC):
         """The corners of a box around the set, shaped like `infinite`."""
         return -infinite, infinite
 
-    def pool(self, terms: Array) -> Array:
-        """Average over each group of entries that the set ties together."""
-        return jnp.full_like(terms, jnp.mean(terms))
+    def pool(self, *vectors: Array) -> Sequence[Array]:
+        """Average each vector over each group of entries that the set ties together."""
+        return [jnp.full_like(vectors[0], s / vectors[0].size) for s in one_pass(vectors)]
+
+    def snap(self, z: Array, move: Array) -> Array:
+        """Put the entries that a `move` downhill would press against a bound exactly on it."""
+        return z
 
     def rescale(self, z: Array) -> Array:
         """Scale a point that is within the bounds, and nearly in the set, into the set."""
@@ -103,8 +108,8 @@ class Space(Geometry):
     def multipliers(self, z: Array, g: Array) -> Array:
         return z[:0]
 
-    def pool(self, terms: Array) -> Array:
-        return terms
+    def pool(self, *vectors: Array) -> Sequence[Array]:
+        return vectors
 
     def unit(self, z: Array) -> Array:
         return jnp.full_like(z, largest(sizes(z)))
@@ -135,6 +140,10 @@ class Interval(Space):
         margin = jnp.maximum(epsilon(z) * jnp.abs(z), tiny(z))
         margin = jnp.minimum(margin, (self.upper - self.lower) / 2)
         return jnp.clip(z, self.lower + margin, self.upper - margin)
+
+    def snap(self, z: Array, move: Array) -> Array:
+        ahead = self.project(z + move)
+        return jnp.where((ahead == self.lower) | (ahead == self.upper), ahead, z)
 
     def diameter(self) -> Array:
         widths = self.upper - self.lower
@@ -171,9 +180,9 @@ class Simplices(Geometry):
         return project_rows(self._rows(v), self.totals).ravel()
 
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
-        rows = self._rows(g)
-        least = (rows == rows.min(-1, keepdims=True)).astype(z.dtype)
-        return (least * (self.totals / least.sum(-1, keepdims=True))).ravel(), jnp.zeros_like(g)
+        least = lax.argmin(self._rows(g), 1, jnp.int32)[:, None]
+        chosen = least == jnp.arange(self.width, dtype=jnp.int32)[None]
+        return jnp.where(chosen, self.totals, 0).ravel(), jnp.zeros_like(g)
 
     def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
         floor = fraction * self.totals / self.width
@@ -184,21 +193,26 @@ class Simplices(Geometry):
 
     def rescale(self, z: Array) -> Array:
         rows = self._rows(z)
-        return (rows * ratio(self.totals, rows.sum(-1, keepdims=True))).ravel()
+        return (self.totals * ratio(rows, total(rows)[:, None])).ravel()
 
     def diameter(self) -> Array:
         return norm(self.totals) * (2**0.5 if self.width > 1 else 0.0)
 
     def multipliers(self, z: Array, g: Array) -> Array:
-        weights = jnp.square(ratio(self._rows(z), self.totals))
-        mean = ratio((weights * self._rows(g)).sum(-1), weights.sum(-1))
-        return -jnp.where(self.totals[:, 0] > 0, mean, self._rows(g).min(-1))
+        weights, rows = jnp.square(ratio(self._rows(z), self.totals)), self._rows(g)
+        weighted, weight, steepest = one_pass(sums=[weights * rows, weights], maxima=[-rows])
+        return jnp.where(self.totals[:, 0] > 0, -ratio(weighted, weight), steepest)
 
     def enclosure(self, infinite: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(infinite), jnp.repeat(self.totals[:, 0], self.width)
 
-    def pool(self, terms: Array) -> Array:
-        return jnp.repeat(self._rows(terms).mean(-1), self.width)
+    def pool(self, *vectors: Array) -> Sequence[Array]:
+        sums = one_pass(list(map(self._rows, vectors)))
+        return [jnp.repeat(s / self.width, self.width) for s in sums]
+
+    def snap(self, z: Array, move: Array) -> Array:
+        ahead = self._rows(z + move) + self.multipliers(z, move)[:, None]
+        return self.rescale(jnp.where(ahead > 0, self._rows(z), 0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -241,7 +255,7 @@ class CrossPolytope(EuclideanBall):
     """The ball of the 1-norm."""
 
     def length(self, v: Array) -> Array:
-        return jnp.sum(jnp.abs(v))
+        return total(jnp.abs(v))
 
     def project(self, v: Array) -> Array:
         offset = v - self.center
@@ -251,7 +265,7 @@ class CrossPolytope(EuclideanBall):
         )
 
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
-        steepest = jnp.where(jnp.abs(g) == jnp.max(jnp.abs(g)), jnp.sign(g), 0)
+        steepest = jnp.where(jnp.abs(g) == largest(g), jnp.sign(g), 0)
         return self.center - self.radius * ratio(steepest, self.length(steepest)), jnp.zeros_like(g)
 
     def multipliers(self, z: Array, g: Array) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,13 +31,22 @@ class Block:
     fixed: Array | None = None  # entries that the set pins to one value
     empty: Array | bool = False  # evident from the parameters alone
 
-    def bounds(self) -> Iterator[Bound]:
-        for side, bound in ((1.0, self.lower), (-1.0, self.upper)):
-            if bound is not None:
-                mask = jnp.isfinite(bound)
-                yield Bound(
-                    self.span, side, bound, mask if self.fixed is None else mask & ~self.fixed
-                )
+    def bound(self, side: float) -> Bound | None:
+        bound = self.lower if side > 0 else self.upper
+        if bound is None:
+            return None
+        mask = jnp.isfinite(bound)
+        return Bound(self.span, side, bound, mask if self.fixed is None else mask & ~self.fixed)
+
+
+def _merged(bounds: Iterable[Bound | None]) -> Iterator[Bound]:
+    """One barrier for each run of neighbouring bounds, so that they share their kernels."""
+    for present, neighbours in itertools.groupby(bounds, lambda bound: bound is not None):
+        if present:
+            run = list(filter(None, neighbours))
+            span, like = slice(run[0].span.start, run[-1].span.stop), run[0].bound
+            values, masks = [bound.bound for bound in run], [bound.mask for bound in run]
+            yield Bound(span, run[0].side, join(values, like), join(masks, like))
 
 
 def interval_block(span: slice, lower: Array, upper: Array) -> Block:
@@ -110,7 +119,8 @@ class Region:
 
     @functools.cached_property
     def barriers(self) -> tuple[Barrier, ...]:
-        return (*(bound for block in self.blocks for bound in block.bounds()), *self.rows)
+        lower, upper = ([block.bound(side) for block in self.blocks] for side in (1.0, -1.0))
+        return *_merged(lower), *_merged(upper), *self.rows
 
     @functools.cached_property
     def free(self) -> Array | None:
@@ -165,9 +175,10 @@ class Region:
     def unit(self, z: Array) -> Array:
         return self._each(lambda hull, part: hull.unit(part), z)
 
-    def pool(self, terms: Array) -> Array:
-        """Average `terms` over the entries that a closed-form set ties together."""
-        return self._each(lambda hull, part: hull.pool(part), terms)
+    def pool(self, *vectors: Array) -> list[Array]:
+        """Average each vector over the entries that a closed-form set ties together."""
+        parts = [block.hull.pool(*(v[block.span] for v in vectors)) for block in self.blocks]
+        return [join(pieces, vectors[0]) for pieces in zip(*parts, strict=True)]
 
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         parts = [block.hull.support(z[block.span], g[block.span]) for block in self.blocks]
@@ -197,8 +208,8 @@ class Region:
             z = jnp.where((lower < candidate) & (candidate < upper), candidate, z)
         return z
 
-    def rescale(self, z: Array) -> Array:
-        return self._each(lambda hull, part: hull.rescale(part), z)
+    def snap(self, z: Array, move: Array) -> Array:
+        return self._each(lambda hull, part, own: hull.snap(part, own), z, move)
 
     def is_empty(self) -> Array:
         return jnp.any(jnp.array([block.empty for block in self.blocks], bool))

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import join, largest
+from ..numerics import Scalar, join
+from ..reductions import one_pass
 from .layout import Layout, PyTree
 from .program import Traced
 from .structure import Structure, analyse
@@ -35,19 +36,24 @@ class Objective:
         x_size, y_size = (layout.size for layout in self.layouts)
         return slice(0, x_size), slice(x_size, x_size + y_size)
 
-    def per_player(self, pair: Array | tuple[float, float]) -> Array:
-        """The vector with `pair[0]` in x's entries and `pair[1]` in y's."""
-        values = jnp.asarray(pair, self.layouts[0].dtype)
-        return jnp.where(jnp.arange(self.size) < self.layouts[0].size, values[0], values[1])
+    def per_player(self, of_x: Scalar, of_y: Scalar) -> Array:
+        """The vector with one value in x's entries and another in y's."""
+        dtype, in_x = self.layouts[0].dtype, jnp.arange(self.size) < self.layouts[0].size
+        return jnp.where(in_x, jnp.asarray(of_x, dtype), jnp.asarray(of_y, dtype))
+
+    def split(self, v: Array) -> list[Array]:
+        """The parts of v, for each player that has entries."""
+        return [v[span] for span in self.spans if span.stop > span.start]
 
     def largest_per_player(self, v: Array) -> Array:
         """The vector with the largest size among each player's entries of v."""
-        return self.per_player(jnp.stack([largest(v[span]) for span in self.spans]))
+        peaks = one_pass(maxima=self.split(jnp.abs(v)))
+        return self.per_player(peaks[0], peaks[-1])
 
     @property
     def signs(self) -> Array:
         """The factors that turn the gradient into the monotone field F = (∇ₓf, −∇ᵧf)."""
-        return self.per_player((1.0, -1.0))
+        return self.per_player(1.0, -1.0)
 
     def flatten(self, x: PyTree, y: PyTree) -> Array:
         return jnp.concatenate([self.layouts[0].flatten(x), self.layouts[1].flatten(y)])

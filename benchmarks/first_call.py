@@ -1,0 +1,146 @@
+"""The first answer in a fresh process, beside Optimistix's. Run `python -m benchmarks.first_call`.
+
+With arguments, it is that fresh process: it runs one workload and prints its time.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+from scipy.optimize import nnls
+
+import minimax_jax as mj
+from benchmarks import cases
+from benchmarks.timing import describe_machine, duration, header, once, race, row
+
+SIZE, ROUNDS = 150, 3
+
+
+def newton():
+    def f(x, y, coupling):
+        return jnp.sum(jnp.exp(x) - 2 * x - jnp.cosh(y)) + x @ coupling @ y
+
+    def field(z, coupling):
+        gradient = jax.grad(f, (0, 1))(*z, coupling)
+        return gradient[0], -gradient[1]
+
+    half, solver = SIZE // 2, optimistix.Newton(1e-8, 1e-8)
+    data = cases.gaussian(half, half) / 10
+    return (
+        lambda data: optimistix.root_find(field, solver, (np.zeros(half),) * 2, data).value,
+        data,
+        lambda z: np.abs(field(z, data)).max(),
+    )
+
+
+def game(size=SIZE):
+    payoffs = cases.gaussian(size, size)
+    return (
+        lambda data: mj.problems.matrix_game(data).solve(),
+        payoffs,
+        lambda solution: cases.game_gap(payoffs, solution.x, solution.y),
+    )
+
+
+def robust_learning():
+    samples = cases.synthetic_samples(SIZE - 20, 20)
+    return (
+        lambda data: cases.robust_logistic_problem(*data).solve(),
+        samples,
+        lambda solution: cases.robust_logistic(*samples).check(solution.x, solution.y),
+    )
+
+
+def program():
+    root, c = cases.gaussian(2 * SIZE, SIZE), cases.gaussian(SIZE, seed=1)
+    A, b = cases.gaussian(SIZE // 2, SIZE, seed=2), np.full(SIZE // 2, 0.5)
+    Q = root.T @ root / SIZE
+
+    def solve(data):
+        Q, c, A, b = data
+        return mj.minimize(lambda x: x @ Q @ x / 2 + c @ x, np.zeros(SIZE), x_set=mj.Polytope(A, b))
+
+    def error(solution):
+        x = np.asarray(solution.x)
+        return max((A @ x - b).max(), nnls(A[A @ x > b - 1e-6].T, -Q @ x - c)[1])
+
+    return solve, (Q, c, A, b), error
+
+
+def quadrature():
+    """Four unknowns, and much work inside f: the coefficients of a cubic, from its exponential."""
+
+    def moments(x):
+        t = (jnp.arange(100_000) + 0.5) / 50_000 - 1
+        return jnp.mean(jnp.exp(jnp.polyval(x, t)))
+
+    def solve(target):
+        return mj.minimize(lambda x: moments(x) - target @ x, np.zeros(4))
+
+    truth = np.array([0.5, -1, 0.25, 0])
+    return solve, jax.grad(moments)(truth), lambda solution: np.abs(solution.x - truth).max()
+
+
+def build(workload):
+    """Calls outside and inside `jit`, and a check of their answer."""
+    solve, data, error = workload()
+    data, jitted = jax.block_until_ready(jax.device_put(data)), jax.jit(solve)
+
+    def check(result):
+        assert error(result) <= 1e-7
+
+    return {"outside": lambda: solve(data), "inside": lambda: jitted(data)}, check
+
+
+def in_fresh_process(workload, where, cache=None):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
+    command = [sys.executable, "-m", "benchmarks.first_call", workload.__name__, where]
+    return float(subprocess.check_output(command, env=environment))
+
+
+def first_calls():
+    header("Problem", "`jit`", "Ours", "Optimistix", "Ratio", "Ours, from the cache")
+    titles = {game: "Game", robust_learning: "Robust learning", program: "QP on a polytope"}
+    for where in ("outside", "inside"):
+        rounds = [[in_fresh_process(w, where) for w in (newton, *titles)] for _ in range(ROUNDS)]
+        theirs, *ours = np.min(rounds, axis=0)
+        for (workload, title), seconds in zip(titles.items(), ours, strict=True):
+            with tempfile.TemporaryDirectory() as cache:
+                _, cached = (in_fresh_process(workload, where, cache) for _ in range(2))
+            ratio = f"{seconds / theirs:.1f}"
+            row(title, where, duration(seconds), duration(theirs), ratio, duration(cached))
+
+
+def warm_calls():
+    header("Warm call", "Outside `jit`", "Inside")
+    titles = {
+        lambda: game(10): "10×10 game",
+        robust_learning: "Robust learning",
+        quadrature: "Quadrature",
+    }
+    for workload, title in titles.items():
+        calls, check = build(workload)
+        timings = race(calls).values()
+        for timing in timings:
+            check(timing.result)
+        row(title, *(duration(timing.warm) for timing in timings))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if sys.argv[1:]:
+        jnp.zeros(1).block_until_ready()  # the backend's start is nobody's solve
+        calls, check = build(globals()[sys.argv[1]])
+        seconds, result = once(calls[sys.argv[2]])
+        check(result)
+        print(seconds)
+    else:
+        describe_machine()
+        first_calls()
+        warm_calls()

@@ -1,0 +1,93 @@
+"""Sums, norms and maxima that share one kernel.
+
+Compile time is the number of kernels. On the CPU, XLA makes three of each plain reduction of a long
+vector: its operand, partial results and the result. A reduction of several operands stays one.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .numerics import varying
+
+_SHORT = 32  # entries; XLA leaves such a plain reduction whole, and fuses it with its neighbours
+_LONG = 2048  # entries; beyond, partial results are quicker and lose fewer digits
+_RANGE = 2.0**70  # squares of float32 entries are in range as they are, times this or over it
+
+
+def joint(sums: Sequence[Array], maxima: Sequence[Array] = (), axis: int = -1) -> Sequence[Array]:
+    """Reduce arrays of one shape and type along `axis`, in a single pass that stores none."""
+    operands, count = (*sums, *maxima), len(sums)
+    starts = [jnp.array(0 if i < count else -jnp.inf, v.dtype) for i, v in enumerate(operands)]
+
+    def combine(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:
+        pairs = enumerate(zip(first, second, strict=True))
+        return tuple((lax.add if i < count else lax.max)(a, b) for i, (a, b) in pairs)
+
+    return lax.reduce(operands, varying(tuple(starts)), combine, (axis % operands[0].ndim,))
+
+
+def _reduce(sums: list[Array], maxima: list[Array]) -> Sequence[Array]:
+    length, count = max(v.shape[-1] for v in sums + maxima), len(sums + maxima)
+    if not 0 < length <= _LONG or (count == 1 and length <= _SHORT):
+        return [*(v.sum(-1) for v in sums), *(v.max(-1, initial=-jnp.inf) for v in maxima)]
+
+    def padded(v: Array, neutral: float) -> Array:
+        widths = [(0, 0, 0)] * (v.ndim - 1) + [(0, length - v.shape[-1], 0)]
+        return v if v.shape[-1] == length else lax.pad(v, jnp.array(neutral, v.dtype), widths)
+
+    sums, maxima = [padded(v, 0) for v in sums], [padded(v, -jnp.inf) for v in maxima]
+    if count > 1:
+        return joint(sums, maxima)
+    # A lone operand needs company to stay whole, and XLA drops a result that is not used.
+    zero, result = joint([jnp.zeros_like((sums + maxima)[0]), *sums], maxima)
+    return [zero + result]
+
+
+def _scaled_square(v: Array, scale: float) -> Array:
+    if scale == 1:
+        return jnp.square(v)
+    # Without the minimum between them, XLA may square the scale first, which is out of range.
+    return jnp.square(jnp.minimum(scale * jnp.abs(v), jnp.finfo(v.dtype).max))
+
+
+@jax.jit
+def one_pass(
+    sums: Sequence[Array] = (), norms: Sequence[Array] = (), maxima: Sequence[Array] = ()
+) -> tuple[Array, ...]:
+    """The sums, Euclidean norms and maxima of arrays along their last axis, in that order.
+
+    Their lengths may differ, and booleans count as numbers.
+    """
+    dtype = jnp.result_type(*sums, *norms, *maxima)
+    cast = functools.partial(jnp.asarray, dtype=dtype)
+    scales = (1.0, _RANGE, 1 / _RANGE) if dtype == jnp.float32 else (1.0,)
+    squares = [_scaled_square(v, scale) for v in norms for scale in scales]
+    results = iter(_reduce([*map(cast, sums), *squares], list(map(cast, maxima))))
+
+    def length() -> Array:
+        plain, *rescaled = (next(results) for _ in scales)
+        if not rescaled:
+            return jnp.sqrt(plain)
+        small, large = plain < 1 / _RANGE, plain > _RANGE
+        unit = jnp.where(small, 1 / _RANGE, jnp.where(large, _RANGE, 1)).astype(dtype)
+        return unit * jnp.sqrt(jnp.select([small, large], rescaled, plain))
+
+    return *(next(results) for _ in sums), *(length() for _ in norms), *results
+
+
+def total(v: Array) -> Array:
+    """The sum along the last axis."""
+    return one_pass(sums=[v])[0]
+
+
+def norm(v: Array) -> Array:
+    return one_pass(norms=[v.ravel()])[0]
+
+
+def largest(v: Array) -> Array:
+    """The largest size of an entry, or zero if there is none."""
+    return one_pass(maxima=[jnp.abs(v).ravel()])[0] if v.size else jnp.zeros((), v.dtype)
