@@ -94,6 +94,16 @@ def loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T
     return lax.while_loop(condition, lambda carry: varying(body(carry)), varying(start))
 
 
+def long_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """`loop`, for a long body that holds other loops.
+
+    `vmap` traces a body anew whenever it finds more of the carry batched, and nested loops multiply
+    the rounds. A selection, which XLA removes, batches all of the carry from the start.
+    """
+    go = condition(start)
+    return loop(condition, body, jax.tree.map(lambda leaf: lax.select(go, leaf, leaf), start))
+
+
 @jax.custom_batching.custom_vmap
 def _in_any_member(condition: Array) -> Array:
     return condition

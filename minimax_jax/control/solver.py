@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..numerics import loop, zeros_from
+from ..numerics import long_loop, zeros_from
 from ..problem import Problem
 from .ledger import Run
 from .monitor import Monitor
@@ -85,7 +85,7 @@ class Stepper(Solver):
             return state, run, judge(run)
 
         carry = *self.resume(problem, state, run), zeros_from(judge, run)
-        state, run, rulings = loop(lambda c: may_continue(c[1], c[2]), advance, carry)
+        state, run, rulings = long_loop(lambda c: may_continue(c[1], c[2]), advance, carry)
         return self.suspend(state), run, rulings
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import epsilon, loop, ratio, select
+from ..numerics import epsilon, long_loop, ratio, select
 
 Carry = TypeVar("Carry")
 
@@ -101,4 +101,4 @@ def aipe_restart(
         onward = _Epoch(step(now.state, prox, project), best, best_value, now.first_error)
         return select(restart, epoch(best, prox.error), onward), carry
 
-    return loop(lambda both: may_continue(both[1]), iterate, (epoch(z0, error), carry))[1]
+    return long_loop(lambda both: may_continue(both[1]), iterate, (epoch(z0, error), carry))[1]
