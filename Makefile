@@ -10,11 +10,11 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal
+	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
 
 # The leak checker turns JAX's caches off, so this is much slower than `make test`.
 strict: .venv-test/installed
-	JAX_CHECK_TRACER_LEAKS=1 .venv-test/bin/python -m pytest -q -n 2 --dist worksteal
+	JAX_CHECK_TRACER_LEAKS=1 .venv-test/bin/python -m pytest -q -n 2 --dist loadfile
 
 # Add PROBLEMS=folder to run public test problems too; see docs/benchmarks.md.
 bench: .venv-bench/installed

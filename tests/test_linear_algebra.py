@@ -39,7 +39,8 @@ def test_matrix_free_stores_no_row_for_each_simplex():
     target = cases.gaussian(20_000, 10)
     x_set = mj.Simplex() & mj.Box(0, 0.5)
     solve = jax.jit(lambda t: mj.minimize(lambda x: jnp.sum(jnp.cosh(x - t)), t, x_set=x_set))
-    assert solve.lower(target).compile().memory_analysis().temp_size_in_bytes < 2**29
+    compiled = solve.lower(target).compile({"xla_disable_hlo_passes": ""})
+    assert compiled.memory_analysis().temp_size_in_bytes < 2**29
 
 
 @pytest.mark.parametrize(("condition", "count"), [(1, 70), (1, 80), (1e8, 80)])
@@ -110,5 +111,6 @@ assert int(re.search(r"VmHWM:\s*(\d+) kB", open("/proc/self/status").read())[1])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_large_problem_and_its_gradient_fit_in_memory():
-    finish(start_python("-c", LARGE, flags="--xla_backend_optimization_level=2"))
+def test_large_problem_and_its_gradient_fit_in_memory(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")  # as for a user
+    finish(start_python("-c", LARGE))

@@ -239,7 +239,7 @@ def test_lazy_work_without_side_effects_is_skipped_under_vmap():
     def member(due, v):
         return when(due, lambda _: jax.pure_callback(work, v, v, vmap_method="expand_dims"), v)
 
-    run = jax.jit(jax.vmap(member))
+    run = jax.jit(jax.vmap(member), compiler_options={"xla_disable_hlo_passes": ""})
     close(run(np.array([False, False]), np.zeros(2)), 0)
     assert not calls
     close(run(np.array([False, True]), np.zeros(2)), [0, 1])
