@@ -157,6 +157,27 @@ def test_a_distant_solution_on_a_straight_slope_is_found(dtype):
         close(solution.x / shift, 1, 1e-4)
 
 
+@either_precision
+def test_a_distant_bend_is_not_taken_for_a_runaway(dtype):
+    solve = jax.jit(lambda c: mj.minimize(lambda x: jnp.hypot(1, x - c) + 0.6 * (x - c), dtype(0)))
+    for shift in np.geomspace(1e5, 1e8, 40, dtype=dtype):
+        solution = solve(shift)
+        # float32 cannot resolve the bend, so it may stall there.
+        assert solution.converged or (dtype is np.float32 and solution.status == Status.STALLED)
+        close(solution.x, shift - 0.75, 1e-5 * shift if dtype is np.float32 else 1e-3)
+
+
+def test_a_runaway_along_a_bend_is_unbounded():
+    def loss(x, rows, costs):
+        return jnp.sum(jnp.hypot(1, rows @ x - 1)) + costs @ x
+
+    solve = jax.jit(lambda *args: mj.minimize(loss, np.zeros(12), args).status)
+    data = (cases.gaussian(9, 12, seed=seed) for seed in range(20))
+    statuses = [int(solve(table[1:], table[0])) for table in data]
+    assert set(statuses) <= {Status.UNBOUNDED, Status.STALLED}
+    assert statuses.count(Status.UNBOUNDED) >= 16
+
+
 def test_programs_without_a_solution():
     rng, start = np.random.default_rng(0), np.zeros(12)
 

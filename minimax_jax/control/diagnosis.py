@@ -5,7 +5,7 @@ from jax import Array
 
 from ..accuracy import accuracy
 from ..certificate import Certificate
-from ..numerics import finite_or_zero, ratio
+from ..numerics import finite_or_zero, ratio, when
 from ..problem import Point, Problem
 from ..reductions import largest, one_pass
 from ..solution import Status
@@ -54,6 +54,37 @@ def _horizon(run: Run) -> Array:
     return jnp.maximum(run.trend.marks.anchor_size, 1)
 
 
+def _may_escape(problem: Problem, run: Run) -> Array:
+    """Whether the set is open-ended, and has been seen not to be empty."""
+    z, multipliers = run.point.z, run.best.multipliers
+    open_ended = ~problem.region.bounded_entries(z).all()
+    if multipliers is None:
+        return open_ended
+    return open_ended & (multipliers.violation <= accuracy(z).point)
+
+
+def _still_outwards(problem: Problem, run: Run) -> Array:
+    """Whether the force points outwards twice as far away, as it does not beyond a solution."""
+    # The last steps of a runaway wander in the rounding, and only a minimisation can rank them.
+    z = (run.point if problem.objective.layouts[1].size else run.best).z
+    onward = jnp.where(jnp.isinf(jnp.where(z < 0, *problem.region.enclosure(z))), z, 0)
+    pull = problem.objective.value_and_field(z + onward)[1]
+    inward, noise = one_pass([pull * onward, run.magnitude * abs(onward)])
+    return inward <= accuracy(z).rounding * noise
+
+
+def _review_stall(problem: Problem, run: Run) -> Run:
+    """Rounding halts a runaway once f's terms dwarf the outward force."""
+    z, far = run.point.z, accuracy(run.point.z).far
+    force, terms, size = one_pass(sums=[run.point.field * z], maxima=[run.magnitude, abs(z)])
+    runaway = (run.status == Status.STALLED) & _may_escape(problem, run)
+    runaway &= (run.trend.marks.distance > far * _horizon(run)) & (terms * size > far * abs(force))
+    if not problem.linear.structure.quadratic:  # a distant bend, too sharp to resolve, looks alike
+        run = run.spend(gradients=runaway)
+        runaway = when(runaway, lambda _: _still_outwards(problem, run), runaway)
+    return run._replace(status=jnp.where(runaway, int(Status.UNBOUNDED), run.status))
+
+
 def diagnose(
     problem: Problem, run: Run, distance: Array, pace: Pace, max_steps: Array | int
 ) -> Array:
@@ -64,18 +95,9 @@ def diagnose(
     status = jnp.where(run.steps >= max_steps, int(Status.MAX_STEPS), RUNNING)
     status = jnp.where(stalled, int(Status.STALLED), status)
     if not problem.region.compact:
-        # Rounding halts a runaway once f's terms dwarf the outward force. A distant kink has none.
-        force, terms, size, open_ended = one_pass(
-            sums=[run.point.field * z],
-            maxima=[run.magnitude, abs(z), ~problem.region.bounded_entries(z)],
-        )
-        drowned = stalled & (terms * size > level.far * jnp.abs(force))
-        far = jnp.where(drowned, level.far, level.far**_RUNAWAY_POWER) * _horizon(run)
-        creeping = (distance > 0) & (size > _CREEP * trend.marks.anchor_size)
-        unbounded = (stuck & (trend.marks.distance > far)) | (creeping & trend.vanished(last))
-        unbounded &= open_ended > 0
-        if run.best.multipliers is not None:
-            unbounded &= run.best.multipliers.violation <= level.point
+        far = trend.marks.distance > level.far**_RUNAWAY_POWER * _horizon(run)
+        creeping = (distance > 0) & (largest(z) > _CREEP * trend.marks.anchor_size)
+        unbounded = _may_escape(problem, run) & ((stuck & far) | (creeping & trend.vanished(last)))
         status = jnp.where(unbounded, int(Status.UNBOUNDED), status)
     infeasible = _separated(problem, run) & trend.stopped(pace, run.steps)
     return jnp.int32(jnp.where(infeasible, int(Status.INFEASIBLE), status))
@@ -94,6 +116,8 @@ def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
     Rounding alone can keep the stake large beside the value. Such a point is right if f curves
     firmly in every direction or the value is zero, but in a flat valley it may be far off.
     """
+    if not problem.region.compact:
+        run = _review_stall(problem, run)
     level, last = accuracy(run.point.z), run.measure
     doubtful = default_tolerance & (run.status == Status.STALLED) & (last.backward <= level.target)
     least = jnp.where(doubtful, jnp.maximum(last.backward, level.target * level.floor), 0)

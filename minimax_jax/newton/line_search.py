@@ -41,7 +41,8 @@ def line_search(
 ) -> tuple[Search, Array]:
     """Shorten the step until the residual is near the model's. Also returns its promised gain.
 
-    `response` is about |J| · |dz|. It sets the level of rounding, which is not the model's fault.
+    `response` is about |J| · |dz| + λ|z|. It sets the level of rounding, which is not the model's
+    fault: a step too short to change z must lower λ, not raise it.
     """
     region, z, dz = problem.region, start.z, direction.dz
     typical = norm(dz) / z.size**0.5

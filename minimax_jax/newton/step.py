@@ -132,7 +132,7 @@ class AdaptiveNpe(Stepper):
         direction, products = interior.newton_direction(
             region, system, solver, z, duals, field(last), (floor, ceiling), correctors
         )
-        response = jnp.abs(linear.product(hessian, direction.dz * probe(z)))
+        response = jnp.abs(linear.product(hessian, direction.dz * probe(z))) + lam * jnp.abs(z)
         gap = jnp.maximum(gap, floor)
         search, gain = line_search(problem, last, duals, direction, field, gap, response, run)
         point, secants = search.point, state.secants
