@@ -114,7 +114,7 @@ def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
     """Settle the status by f's curvature at the end of a run.
 
     Rounding alone can keep the stake large beside the value. Such a point is right if f curves
-    firmly in every direction or the value is zero, but in a flat valley it may be far off.
+    firmly in every direction or either counts as zero, but in a flat valley it may be far off.
     """
     if not problem.region.compact:
         run = _review_stall(problem, run)
@@ -123,7 +123,8 @@ def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
     least = jnp.where(doubtful, jnp.maximum(last.backward, level.target * level.floor), 0)
     found = curvature.inspect(problem, run.best, run.magnitude, least / level.point)
     value, unit = jnp.abs(run.point.value), run.trend.marks.unit
-    zero = (value <= level.target * unit) | (value + last.stake <= level.acceptable * unit)
+    zero = jnp.minimum(value, last.stake) <= level.target * unit
+    zero |= value + last.stake <= level.acceptable * unit
     cleared = doubtful & (found.firm | zero)
     run = run.enter(run.point, last, jnp.array(False), cleared)
     status = jnp.where(cleared, int(Status.CONVERGED), run.status)

@@ -78,7 +78,8 @@ def measure(
     residual, backward = gap + length + breach, jnp.maximum(worst, violation)
     at_stake = stake(region, certificate, point.slackness, sizes(z))
     if tol is None:
-        doubt = jnp.maximum(at_stake - level.target * unit, 0)
+        negligible = jnp.maximum(at_stake, jnp.abs(point.value)) <= level.target * unit
+        doubt = jnp.where(negligible, 0, at_stake)
         if region.exact and all(problem.linear.structure.zero):
             doubt *= open_ended  # a game's value is no better defined than its gap
         worth = level.value / level.acceptable * jnp.abs(point.value) + tiny(z) ** 2
