@@ -4,6 +4,7 @@ Run `python -m benchmarks.speed`, optionally with words that pick rows. It uses 
 JAX finds.
 """
 
+import functools
 import sys
 import warnings
 
@@ -18,18 +19,19 @@ from benchmarks.timing import describe_machine, duration, header, race, row
 TOL = 1e-8
 
 
-def compare(title, ours, error, families):
+def compare(title, ours, jitted, error, families):
     """Show each peer at its quickest setting that reaches the gap, or else its most accurate."""
     calls = {(name, i): call for name, family in families.items() for i, call in enumerate(family)}
-    timings = race({"ours": ours} | calls)
-    mine = timings.pop("ours")
-    solution = mine.result
-    assert solution.converged.all() and error(solution.x, solution.y) <= TOL
+    timings = race({"ours": ours, "jitted": jitted} | calls)
+    mine, inside = timings.pop("ours"), timings.pop("jitted")
+    for solution in (inside.result, mine.result):
+        assert solution.converged.all() and error(solution.x, solution.y) <= TOL
     counts = (
-        int(getattr(solution.stats, name).max())
+        int(getattr(mine.result.stats, name).max())
         for name in ("factorizations", "hessians", "gradients")
     )
-    own = [title, duration(mine.warm), duration(mine.first), " / ".join(map(str, counts))]
+    times = map(duration, (mine.warm, inside.warm, mine.first))
+    own = [title, *times, " / ".join(map(str, counts))]
     for name in families:
         scored = [
             (np.nan_to_num(error(*t.result), nan=np.inf), t)
@@ -39,11 +41,17 @@ def compare(title, ours, error, families):
         gap, best = min(scored, key=lambda pair: (max(pair[0], TOL), pair[1].warm))
         missed = "" if gap <= TOL else f" (only {gap:.0e})"
         row(*own, name, duration(best.warm) + missed, f"{best.warm / mine.warm:.1f}")
-        own = [""] * 4
+        own = [""] * len(own)
 
 
 def compare_case(title, case, families):
-    compare(title, lambda: case.problem.solve(tol=TOL), case.check, families)
+    def solve(arrays):
+        args = tuple(arrays.get(i, arg) for i, arg in enumerate(case.problem.args))
+        return case.problem.solve(args=args, tol=TOL)
+
+    arrays = {i: arg for i, arg in enumerate(case.problem.args) if isinstance(arg, jax.Array)}
+    jitted = jax.jit(solve)
+    compare(title, lambda: solve(arrays), lambda: jitted(arrays), case.check, families)
 
 
 def games():
@@ -94,7 +102,8 @@ def batch():
         return tuple(zip(*(peers.highs_call(a, "highs-ds") for a in payoffs), strict=True))
 
     families = {"qpax under vmap": peers.batched_qpax(on_device), "a loop over HiGHS": [loop]}
-    compare("1,024 games of 10×10 under vmap", lambda: solve(on_device), worst_gap, families)
+    ours = functools.partial(solve, on_device)
+    compare("1,024 games of 10×10 under vmap", ours, ours, worst_gap, families)
 
 
 if __name__ == "__main__":
@@ -104,6 +113,7 @@ if __name__ == "__main__":
     header(
         "Problem",
         "Ours, warm",
+        "Under `jit`",
         "Ours, first call",
         "Factorisations / Hessians / gradients",
         "Peer",
