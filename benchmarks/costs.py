@@ -21,8 +21,8 @@ def gradient():
         args = case.problem.args
         index = next(i for i, arg in enumerate(args) if np.ndim(arg) == 2)
 
-        def loss(data, case=case, args=args, index=index):
-            x = case.problem.solve(args=(*args[:index], data, *args[index + 1 :]), tol=1e-8).x
+        def loss(data, tol=1e-8, case=case, args=args, index=index):
+            x = case.problem.solve(args=(*args[:index], data, *args[index + 1 :]), tol=tol).x
             return x @ x
 
         calls = {"solve": jax.jit(loss), "gradient": jax.jit(jax.grad(loss))}
@@ -30,7 +30,8 @@ def gradient():
         solve, both = race(
             {name: jax.tree_util.Partial(call, data) for name, call in calls.items()}
         ).values()
-        difference = (calls["solve"](data + change) - calls["solve"](data - change)) / 2
+        # A gap of 1e-8 can leave more error in x than the change moves it.
+        difference = (loss(data + change, 1e-11) - loss(data - change, 1e-11)) / 2
         np.testing.assert_allclose(np.vdot(both.result, change), difference, rtol=1e-2)
         row(
             f"Gradient of x, {title}",
