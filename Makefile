@@ -16,11 +16,12 @@ test: .venv-test/installed
 strict: .venv-test/installed
 	JAX_CHECK_TRACER_LEAKS=1 .venv-test/bin/python -m pytest -q -n 2 --dist loadfile
 
-# Add PROBLEMS=folder to run public test problems too; see docs/benchmarks.md.
+# Add PROBLEMS=folder and GAMES=folder to run public test problems too; see docs/benchmarks.md.
 bench: .venv-bench/installed
-	for name in speed first_call costs large reliability rates; do \
+	for name in speed first_call costs large sparse reliability rates; do \
 		.venv-bench/bin/python -m benchmarks.$$name || exit 1; \
 	done
+	$(if $(GAMES),.venv-bench/bin/python -m benchmarks.sparse $(GAMES))
 	$(if $(PROBLEMS),.venv-bench/bin/python -m benchmarks.public $(PROBLEMS))
 
 docs: .venv-test/installed

@@ -10,11 +10,14 @@ import numpy as np
 import optax
 import optimistix
 import qpax
+from scipy import sparse
 from scipy.optimize import linprog
 
+from benchmarks import sparse_cases
 from benchmarks.cases import PENALTY, WEIGHT_DECAY
 
 MOST_ITERATIONS = 20_000  # of a first-order method
+_ALGORITHMS = "highs-ipm", "highs-ds"
 
 
 def highs_call(payoffs, method):
@@ -27,7 +30,53 @@ def highs_call(payoffs, method):
 
 
 def highs(payoffs):
-    return [functools.partial(highs_call, payoffs, method) for method in ("highs-ipm", "highs-ds")]
+    return [functools.partial(highs_call, payoffs, method) for method in _ALGORITHMS]
+
+
+def _highs_lp(answer, *lp, **more):
+    """The LP is built once, and solved at HiGHS's default tolerance and at its tightest."""
+
+    def call(method, tol):
+        options = {f"{side}_feasibility_tolerance": tol for side in ("primal", "dual")}
+        return answer(linprog(*lp, **more, method=method, options=options))
+
+    return [functools.partial(call, method, tol) for method in _ALGORITHMS for tol in (1e-7, 1e-10)]
+
+
+def highs_sequence_form(game):
+    """Minimise over x and the values of y's information sets."""
+    (mine, one), (theirs, other) = map(sparse_cases.flows, game.infosets)
+    size, values = mine.shape[1], other.size
+    return _highs_lp(
+        lambda result: (result.x[:size], -result.ineqlin.marginals),
+        np.r_[np.zeros(size), other],
+        sparse.hstack([game.payoffs.T, -theirs.T], "csc"),
+        np.zeros(theirs.shape[1]),
+        sparse.hstack([mine, sparse.csr_array((one.size, values))], "csc"),
+        one,
+        bounds=np.c_[
+            np.r_[np.zeros(size), np.full(values, -np.inf)], np.full(size + values, np.inf)
+        ],
+    )
+
+
+def highs_mdp(rewards, successors, chances):
+    """The LP in the states' values, and its dual in the visits."""
+    states, actions = rewards.shape
+    own = sparse.kron(sparse.eye_array(states), np.ones((actions, 1)), "csr")
+    rows = sparse_cases.DISCOUNT * sparse_cases.transitions(successors, chances) - own
+    start, costs = np.full(states, 1 / states), -rewards.ravel()
+    in_values = _highs_lp(
+        lambda result: (result.x, -result.ineqlin.marginals),
+        start,
+        rows,
+        costs,
+        bounds=(None, None),
+    )
+    in_visits = _highs_lp(
+        lambda result: (result.eqlin.marginals, result.x), costs, A_eq=rows.T, b_eq=-start
+    )
+    return in_values + in_visits
 
 
 def _clarabel(problem, answer, **options):
@@ -46,6 +95,13 @@ def cvxpy_entropic(payoffs, tau):
     objective = tau * (cp.log_sum_exp(scores / tau) - cp.sum(cp.entr(x)))
     problem = cp.Problem(cp.Minimize(objective), [link, cp.sum(x) == 1])
     return _clarabel(problem, lambda: (x.value, np.abs(link.dual_value)))
+
+
+def cvxpy_transport(cost, supply, demand, temperature):
+    plan = cp.Variable(cost.shape)
+    objective = cp.sum(cp.multiply(cost, plan) - temperature * cp.entr(plan))
+    marginals = [cp.sum(plan, 1) == supply, cp.sum(plan, 0) == demand]
+    return _clarabel(cp.Problem(cp.Minimize(objective), marginals), lambda: (plan.value, 0))
 
 
 def cvxpy_robust_logistic(features, labels):

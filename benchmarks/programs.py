@@ -70,7 +70,7 @@ def reordered(program, seed, decades):
 
 
 def _objective(x, data):
-    return (0 if data.P is None else x @ data.P @ x / 2) + data.q @ x + data.r
+    return (0 if data.P is None else x @ (data.P @ x) / 2) + data.q @ x + data.r
 
 
 def _inequalities(x, data):
@@ -81,7 +81,6 @@ def _equalities(x, data):
     return data.A_eq @ x - data.b_eq
 
 
-@jax.jit
 def on_polytope(data):
     x_set = mj.Box(data.lower, data.upper)
     if data.b_ub.size or data.b_eq.size:
@@ -89,7 +88,6 @@ def on_polytope(data):
     return mj.minimize(_objective, np.zeros(data.q.size), (data,), x_set=x_set)
 
 
-@jax.jit
 def as_lagrangian(data):
     return lagrangian(
         _objective,
@@ -101,9 +99,12 @@ def as_lagrangian(data):
     ).solve()
 
 
-def solver(form, program):
-    """A call that solves the program in the given form."""
-    data = jax.device_put(program.dense() if program.P.nnz else program.dense()._replace(P=None))
+def solver(form, program, dense=True):
+    """A call that solves the program in the given form: as it is, or dense under `jit`."""
+    data = program.dense() if dense else program
+    data = data if program.P.nnz else data._replace(P=None)
+    if dense:
+        form, data = jax.jit(form), jax.device_put(data)
 
     def call():
         solution = form(data)

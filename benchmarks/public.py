@@ -20,6 +20,7 @@ from benchmarks.programs import ACCURACY, Answer, Program, reordered, verdict
 from benchmarks.timing import describe_machine, duration, header, race, row
 
 _NO_LIMIT = 9e19  # some files hold 1e20 rounded down
+_SMALL = 1500  # variables and rows together
 
 
 def load(path):
@@ -44,7 +45,7 @@ def load(path):
     return program, rows.shape[0]
 
 
-def _piqp(program):
+def by_piqp(program):
     import piqp
 
     P, q, _, A_ub, b_ub, A_eq, b_eq, lower, upper = program
@@ -60,7 +61,7 @@ def _piqp(program):
     return Answer(status, np.array(solver.result.x), solver.result.info.iter)
 
 
-def _clarabel(program, tol=None):
+def by_clarabel(program, tol=None):
     import clarabel
 
     P, q, _, A_ub, b_ub, A_eq, b_eq, lower, upper = program
@@ -82,7 +83,7 @@ def _clarabel(program, tol=None):
     return Answer(claims.get(str(result.status), "FAILED"), np.array(result.x), result.iterations)
 
 
-def _highs(program, seconds=10.0):
+def by_highs(program, seconds=10.0):
     import highspy
 
     P, q, _, A_ub, b_ub, A_eq, b_eq, lower, upper = program
@@ -106,8 +107,8 @@ def _highs(program, seconds=10.0):
 
 def reference(program):
     """The optimal value by the peers, `inf` if the program is infeasible, or None if they fail."""
-    peers = [lambda p: _clarabel(p, 1e-11), _highs, _piqp]
-    for peer in peers if program.P.nnz else [_highs, *peers]:
+    peers = [lambda p: by_clarabel(p, 1e-11), by_highs, by_piqp]
+    for peer in peers if program.P.nnz else [by_highs, *peers]:
         answer = peer(program)
         if answer.status == "INFEASIBLE":
             return np.inf
@@ -117,10 +118,10 @@ def reference(program):
 
 
 def _contenders(program, optimum):
-    calls = {"minimize": programs.solver(programs.on_polytope, program)}
+    calls = {"minimize": programs.solver(programs.on_polytope, program, dense=False)}
     if program.P.nnz and np.isfinite(optimum):
-        calls["lagrangian"] = programs.solver(programs.as_lagrangian, program)
-    peers = {"PIQP": _piqp, "Clarabel": _clarabel, "HiGHS": _highs}
+        calls["lagrangian"] = programs.solver(programs.as_lagrangian, program, dense=False)
+    peers = {"PIQP": by_piqp, "Clarabel": by_clarabel, "HiGHS": by_highs}
     return calls | {name: lambda peer=peer: peer(program) for name, peer in peers.items()}
 
 
@@ -148,7 +149,7 @@ def _summarise(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--largest", type=int, default=1500, help="the most variables + rows")
+    parser.add_argument("--only", choices=["small", "large"])
     parser.add_argument("--units", type=float, help="shuffle, and rescale by up to 10^UNITS")
     options = parser.parse_args()
     paths = sorted(options.folder.rglob("*.mat"))
@@ -161,7 +162,8 @@ def main():
     results = collections.defaultdict(dict)
     for path in paths:
         program, size = load(path)
-        if size > options.largest:
+        group = "small" if size <= _SMALL else "large"
+        if options.only not in (None, group):
             continue
         optimum = reference(program)
         if optimum is None:
@@ -169,12 +171,12 @@ def main():
             continue
         if options.units is not None:
             program = reordered(program, seed=size, decades=options.units)
-        kind = "infeasible" if np.isinf(optimum) else "QPs" if program.P.nnz else "LPs"
+        kind = "infeasible LPs" if np.isinf(optimum) else "QPs" if program.P.nnz else "LPs"
         cells = []
         for solver, timing in race(_contenders(program, optimum), seconds=0.1).items():
             answer = timing.result
             word = verdict(program, optimum, answer)
-            results[kind, solver][path] = word, timing
+            results[f"{group} {kind}", solver][path] = word, timing
             claim = answer.status + " (refuted)" * (word == "false")
             cells.append(f"{solver} {claim}, {answer.steps}, {duration(timing.warm)}")
         row(path.stem, f"{optimum:.9g}", "; ".join(cells))

@@ -106,7 +106,7 @@ def batch():
     compare("1,024 games of 10×10 under vmap", ours, ours, worst_gap, families)
 
 
-if __name__ == "__main__":
+def begin():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", UserWarning)  # peers' notes on their own accuracy
     describe_machine()
@@ -120,6 +120,10 @@ if __name__ == "__main__":
         "Peer, warm",
         "Peer ÷ ours",
     )
+
+
+if __name__ == "__main__":
+    begin()
     for rows in (games, entropic, robust, cubic, batch):
         if rows.__name__ in sys.argv[1:] or not sys.argv[1:]:
             rows()

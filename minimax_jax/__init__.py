@@ -5,7 +5,7 @@ from .methods.catalogue import LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
 from .methods.minimizers import AIPE, ALEN, ANPE
 from .queries import crn_step, duality_gap
 from .sets.base import Reals
-from .sets.catalogue import Ball, Box, Constraint, L1Ball, NonNegative, Polytope, Simplex
+from .sets.catalogue import Ball, Box, Constraint, L1Ball, NonNegative, Polytope, Simplex, Treeplex
 from .solution import History, Solution, Stats, Status
 from .solve import minimax_solve, minimize
 
@@ -32,6 +32,7 @@ __all__ = [
     "Solution",
     "Stats",
     "Status",
+    "Treeplex",
     "crn_step",
     "duality_gap",
     "minimax_solve",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .linalg.choice import Plan
 from .sets.binding import bind, trace_sets
 from .sets.region import Region
 from .tracing.layout import Layout, PyTree, with_arrays
@@ -22,8 +23,9 @@ class Inputs(NamedTuple):
     objective: Objective
     sets: tuple[PyTree, PyTree]
 
-    def region(self) -> Region:
-        return bind(self.sets, self.objective.layouts)
+    def region(self, plan: Plan | None = None) -> Region:
+        region = bind(self.sets, self.objective.layouts)
+        return region if plan is None else region.with_patterns(plan.rows)
 
 
 def _working_dtype(*leaves: Any) -> Any:

@@ -5,28 +5,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .inputs import Inputs, check_scalar, prepare
-from .linalg.choice import choose
+from .linalg.choice import Plan, choose
+from .methods.minimizers import ANPE
 from .numerics import epsilon, join, ratio
 from .oracles.crn import crn
+from .planning import make_plan
 from .problem import Problem
 from .reductions import largest
 from .sets.base import Reals
 from .sets.region import Region
-from .solution import Status
-from .solve import minimize
+from .solution import Solution, Status
+from .solve import frozen, run
 from .tracing.layout import Layout, PyTree, with_arrays
 from .tracing.meshes import on_any_mesh
+from .tracing.objective import Objective
+from .tracing.targets import with_host_or_without
 
 
 @jax.jit
-def _crn_step(inputs: Inputs, center: PyTree, snapshot: PyTree, regularization: Any) -> Any:
+def _crn_step(plan: Plan | None, *data: Any) -> Any:
+    return with_host_or_without(_crn_step_by, plan, *data)
+
+
+def _crn_step_by(
+    plan: Plan | None, inputs: Inputs, center: PyTree, snapshot: PyTree, regularization: Any
+) -> Any:
     with jax.default_matmul_precision("highest"):
-        objective, region = inputs.objective, inputs.region()
+        objective, region = inputs.objective, inputs.region(plan)
         z = objective.flatten(*center)
-        problem = Problem(objective, region, choose(objective, region, z, "auto")[0])
+        problem = Problem(objective, region, choose(objective, region, z, "auto", plan)[0])
         hessian = problem.linear.hessian(objective.flatten(*snapshot))
         step = crn(problem, problem.evaluate(z), hessian, jnp.asarray(regularization, z.dtype))
         solved = step.exact & ~region.is_empty()
@@ -62,15 +72,16 @@ def crn_step(
     """
     check_scalar(regularization, "regularization", positive=True)
     inputs, center = prepare(f, {"x": x, "y": y}, args, (x_set, y_set))
+    plan = make_plan(inputs, "auto")
     if snapshot is None:
-        return _crn_step(inputs, center, center, regularization)
+        return _crn_step(plan, inputs, center, center, regularization)
     layouts = inputs.objective.layouts
     if not isinstance(snapshot, tuple | list) or len(snapshot) != 2:
         raise TypeError("snapshot must be a pair (x, y)")
     snapshot = with_arrays(snapshot[0], "snapshot"), with_arrays(snapshot[1], "snapshot")
     if tuple(Layout.of(part, layouts[0].dtype) for part in snapshot) != layouts:
         raise ValueError("snapshot must be a pair shaped like (x, y)")
-    return _crn_step(inputs, center, snapshot, regularization)
+    return _crn_step(plan, inputs, center, snapshot, regularization)
 
 
 def _negated_in_y(y: PyTree, x: PyTree, function: Any) -> Array:
@@ -90,16 +101,27 @@ def _is_outside(region: Region, z: Array) -> Array:
     return largest(join(misses, z)) > epsilon(z) ** (1 / 3) * jnp.maximum(1, largest(z))
 
 
+def _best_responses(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> list[Solution]:
+    """Not under `jit`, which would hide the indices of a sparse problem."""
+    objective, half = inputs.objective, None if tol is None else tol / 2
+    pair = _in_working_type(objective, pair)
+
+    def respond(player: int, h: Callable[..., Array]) -> Solution:
+        args, sets = (pair[1 - player], objective.function), (inputs.sets[player], Reals())
+        return run(*prepare(h, {"x0": pair[player]}, args, sets), ANPE(), half)
+
+    return [respond(0, _in_x), respond(1, _negated_in_y)]
+
+
 @jax.jit
-def _duality_gap(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> tuple[Array, Array]:
-    inputs, pair = lax.stop_gradient((inputs, pair))
-    objective, (x_set, y_set) = inputs.objective, inputs.sets
-    x, y = objective.unflatten(objective.flatten(*pair))
-    half = None if tol is None else tol / 2
-    responses = (
-        minimize(_in_x, x, (y, objective.function), x_set=x_set, tol=half),
-        minimize(_negated_in_y, y, (x, objective.function), x_set=y_set, tol=half),
-    )
+def _in_working_type(objective: Objective, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    return objective.unflatten(objective.flatten(*pair))
+
+
+@jax.jit
+def _bracket(
+    inputs: Inputs, pair: tuple[PyTree, PyTree], responses: list[Solution]
+) -> tuple[Array, Array]:
     lower = -responses[0].value - responses[1].value
     rounding = 4 * jnp.finfo(lower.dtype).eps * sum(jnp.abs(r.value) for r in responses)
     upper = lower + rounding + sum(response.gap for response in responses)
@@ -111,7 +133,7 @@ def _duality_gap(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> tuple
         for r in responses
     ]
     lower = jnp.where(known[0] & known[1], lower - rounding, -jnp.inf)
-    outside = _is_outside(region, objective.flatten(x, y))
+    outside = _is_outside(region, inputs.objective.flatten(*pair))
     return jnp.where(outside, jnp.inf, lower), jnp.where(outside, jnp.inf, upper)
 
 
@@ -135,4 +157,5 @@ def duality_gap(
     """
     if tol is not None:
         check_scalar(tol, "tol")
-    return _duality_gap(*prepare(f, {"x": x, "y": y}, args, (x_set, y_set)), tol)
+    inputs, pair = frozen(prepare(f, {"x": x, "y": y}, args, (x_set, y_set)))
+    return _bracket(inputs, pair, _best_responses(inputs, pair, tol))

@@ -17,11 +17,12 @@ from .control.monitor import Monitor
 from .control.progress import Bar
 from .derivatives.implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
-from .linalg.choice import choose
+from .linalg.choice import Plan, choose
 from .methods.catalogue import MinimaxAIPE, as_saddle_method
 from .methods.minimizers import AIPE, ANPE
 from .methods.recipe import Minimizer, SaddleMethod
 from .numerics import varying
+from .planning import make_plan
 from .problem import Point, Problem
 from .sets.base import Reals
 from .sets.catalogue import is_bounded
@@ -29,10 +30,11 @@ from .solution import Solution, Status
 from .tracing.layout import PyTree
 from .tracing.meshes import on_any_mesh
 from .tracing.program import trace
+from .tracing.targets import with_host_or_without
 
 _logger = logging.getLogger("minimax_jax")
 
-_HESSIAN_OPTIONS = ("auto", "dense", "matrix-free")
+_HESSIAN_OPTIONS = ("auto", "dense", "sparse", "matrix-free")
 
 
 class _Options(NamedTuple):
@@ -44,8 +46,13 @@ class _Options(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(
+def _solve(options: _Options, plan: Plan | None, *data: Any) -> tuple[Solution, Point]:
+    return with_host_or_without(functools.partial(_solve_by, options), plan, *data)
+
+
+def _solve_by(
     options: _Options,
+    plan: Plan | None,
     inputs: Inputs,
     starts: tuple[PyTree, PyTree],
     tol: Any,
@@ -53,7 +60,7 @@ def _solve(
     method: SaddleMethod | Minimizer,
 ) -> tuple[Solution, Point]:
     with jax.default_matmul_precision("highest"):
-        objective, region, needs = inputs.objective, inputs.region(), method._needs(None)
+        objective, region, needs = inputs.objective, inputs.region(plan), method._needs(None)
         if needs.projection and not region.exact:
             raise ValueError(
                 f"method={method!r} needs a projection, which Polytope, Constraint and their like "
@@ -62,7 +69,7 @@ def _solve(
         z0 = varying(objective.flatten(*starts))
         # Without Hessians in the method, only the final curvature check takes any products.
         hessian = options.hessian if needs.hessian else "matrix-free"
-        linear, choice = choose(objective, region, z0, hessian)
+        linear, choice = choose(objective, region, z0, hessian, plan)
         problem = Problem(objective, region, linear)
         _logger.info("Compiling a solve of %s Linear algebra: %s.", problem.describe(), choice)
         monitor = Monitor(
@@ -82,21 +89,21 @@ def _solve(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _with_derivatives(
-    hessian: str, inputs: Inputs, point: Point, status: Array
+    hessian: str, plan: Plan | None, inputs: Inputs, point: Point, status: Array
 ) -> tuple[PyTree, PyTree, Array]:
-    z, value = differentiable(hessian, inputs, Found(point, status == Status.CONVERGED))
+    z, value = differentiable(hessian, inputs, Found(point, status == Status.CONVERGED, plan))
     return *inputs.objective.unflatten(z), value
 
 
-def _run(
+def run(
     inputs: Inputs,
     starts: tuple[PyTree, PyTree],
     method: SaddleMethod | Minimizer,
     tol: Any,
-    max_steps: Any,
-    hessian: str,
-    history: int,
-    progress: bool,
+    max_steps: Any = None,
+    hessian: str = "auto",
+    history: int = 0,
+    progress: bool = False,
 ) -> Solution:
     """Check the options and solve."""
     if tol is not None:
@@ -121,16 +128,20 @@ def _run(
                 )
     options = _Options(hessian, int(history), bool(progress))
     # The loop is compiled apart from the derivative rule, so every transformation shares it.
-    data = jax.tree.map(_frozen, (inputs, starts, tol, max_steps, method))
-    solution, point = _solve(options, *data)
+    data = frozen((inputs, starts, tol, max_steps, method))
+    plan = make_plan(data[0], hessian) if method._needs(None).hessian else None
+    solution, point = _solve(options, plan, *data)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return solution
-    x, y, value = _with_derivatives(hessian, inputs, point, solution.status)
+    x, y, value = _with_derivatives(hessian, plan, inputs, point, solution.status)
     return dataclasses.replace(solution, x=x, y=y, value=value)
 
 
-def _frozen(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+def frozen(tree: Any) -> Any:
+    """`lax.stop_gradient`, except that concrete leaves stay concrete under `jit`."""
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree
+    )
 
 
 def _warn_if_failed(solution: Solution) -> Solution:
@@ -168,6 +179,7 @@ def minimax_solve(
         x0: The start for x: a scalar, array or pytree. It need not be feasible.
         y0: The start for y.
         args: Further arguments of `f`. New numbers and arrays here do not cause a new compilation.
+            A SciPy sparse matrix reaches `f` as a `BCOO`.
         x_set: A set for x, or a pytree of sets that matches a prefix of `x0`.
         y_set: The same for y.
         method: The algorithm. The default needs no tuning.
@@ -176,8 +188,8 @@ def minimax_solve(
             progress stops before that.
         max_steps: The most innermost steps. None means 2,000 for the self-tuning Newton methods,
             100,000 if `MinimaxAIPE` gives them a `gamma` or a `minimizer`, and otherwise 1,000,000.
-        hessian: "dense" stores and factorises the Hessian, "matrix-free" uses only products with
-            it, and "auto" chooses by size and structure.
+        hessian: "dense" and "sparse" store and factorise the Hessian, "matrix-free" uses only
+            products with it, and "auto" chooses by estimated cost.
         history: How many records to keep in `Solution.history`.
         progress: Whether to draw a live bar on standard error.
 
@@ -197,7 +209,7 @@ def minimax_solve(
     """
     method = as_saddle_method(method, "method")
     inputs, starts = prepare(f, {"x0": x0, "y0": y0}, args, (x_set, y_set))
-    return _warn_if_failed(_run(inputs, starts, method, tol, max_steps, hessian, history, progress))
+    return _warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress))
 
 
 @on_any_mesh
@@ -238,4 +250,4 @@ def minimize(
         ):
             raise ValueError(f"AIPE's prox must return (z, u), each shaped like x0, not {shapes}")
         method = AIPE(prox, method.gamma)
-    return _warn_if_failed(_run(inputs, starts, method, tol, max_steps, hessian, history, progress))
+    return _warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress))

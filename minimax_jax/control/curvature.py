@@ -7,16 +7,14 @@ The same search tells whether f curves enough for a small backward error to pin 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linalg import kernels
-from ..linalg.system import RowBlock
-from ..numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny, varying
+from ..numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny, varying, when
 from ..problem import Point, Problem
 from ..reductions import one_pass, total
-from ..sets.constraints import Equalities, Inequalities
+from ..sets.constraints import Inequalities
+from . import tangents
 
 _MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40
 _SWEEPS = 6  # of Ruiz's scaling, to measure a small curvature; one is enough to find its sign
@@ -35,45 +33,6 @@ class Findings(NamedTuple):
     firm: Array  # whether no direction has less than the curvature that was asked for
     hessians: int
     products: Array
-
-
-def _shifted(span: slice, origin: int) -> slice:
-    return slice(span.start - origin, span.stop - origin)
-
-
-def _tangent_projection(
-    problem: Problem, player: int, z: Array, scale: Array
-) -> Callable[[Array], Array]:
-    """The projection on the directions v for which `scale * v` keeps the player's equalities."""
-    region, span = problem.region, problem.objective.spans[player]
-    sums: list[RowBlock] = []  # of simplices: rows of ones that do not overlap
-    matrices = []
-    for rows in region.rows:
-        if isinstance(rows, Equalities) and region.player(rows.span) == player:
-            own, zeros = _shifted(rows.span, span.start), jnp.zeros(rows.count, z.dtype)
-            block = RowBlock(own, 1.0, rows.rows(z[rows.span]), zeros)
-            if rows.matrix is None and all(other.span.stop <= own.start for other in sums):
-                sums.append(block)
-            else:
-                matrices.append(embed(block.matrix(scale), own, scale.size))
-
-    lengths = [block.apply(scale**2) for block in sums]
-
-    def keep_sums(v: Array) -> Array:
-        for block, length in zip(sums, lengths, strict=True):
-            means = ratio(block.apply(scale * v), length)
-            v -= scale * embed(block.transpose(means, v), block.span, v.size)
-        return v
-
-    if not matrices:
-        return keep_sums
-    matrix = jnp.concatenate(matrices) * scale[None]
-    matrix = jax.vmap(keep_sums)(ratio(matrix, jnp.linalg.norm(matrix, axis=1, keepdims=True)))
-    # A row that the sums imply leaves only rounding, which must not count as a constraint.
-    implied = jnp.linalg.norm(matrix, axis=1, keepdims=True) < 100 * epsilon(z)
-    matrix = jnp.where(implied, 0, matrix)
-    inverse = kernels.pseudoinverse(matrix)
-    return lambda v: keep_sums(v - inverse @ (matrix @ v))
 
 
 def _search(
@@ -101,30 +60,40 @@ def _search(
     scale = lax.fori_loop(0, sweeps, sweep, varying(jnp.ones_like(negligible)))
     if problem.region.free is not None:
         scale = jnp.where(problem.region.free[span], scale, 0)
-    project = _tangent_projection(problem, player, z, scale)
 
     noise, converged = 4 * eps**0.5, max(1e-8, 30 * eps)
     shift = jnp.asarray(jnp.where(least > 0, -least, noise), z.dtype)
-
-    def step(search: _Search) -> _Search:
-        product = scale * block(scale * search.direction) + shift * search.direction
-        curvature, squared = one_pass([search.direction * product, search.direction**2])
-        residual = project(search.residual - ratio(search.energy, curvature) * product)
-        energy = total(residual**2)
-        direction = residual + ratio(energy, search.energy) * search.direction
-        relative = ratio(curvature, squared) - shift
-        return _Search(search.iteration + 1, residual, project(direction), energy, relative)
 
     def unfinished(search: _Search) -> Array:
         return (
             (search.curvature >= -shift) & (search.iteration < limit) & (search.energy > converged)
         )
 
-    start = project(probe(scale, 3))
-    first = _Search(jnp.int32(0), start, start, total(start**2), jnp.ones((), z.dtype))
-    end = loop(unfinished, step, first)
-    firm = (end.curvature >= least) & (end.energy <= converged)
-    return Findings(end.curvature < -noise, firm, 0, end.iteration + 2 * sweeps)
+    def along(project: tangents.Projection, spent: Array) -> Findings:
+        def step(search: _Search) -> _Search:
+            product = scale * block(scale * search.direction) + shift * search.direction
+            curvature, squared = one_pass([search.direction * product, search.direction**2])
+            residual = project(search.residual - ratio(search.energy, curvature) * product)
+            energy = total(residual**2)
+            direction = residual + ratio(energy, search.energy) * search.direction
+            relative = ratio(curvature, squared) - shift
+            return _Search(search.iteration + 1, residual, project(direction), energy, relative)
+
+        start = project(probe(scale, 3))
+        first = _Search(jnp.int32(0), start, start, total(start**2), jnp.ones((), z.dtype))
+        end = loop(unfinished, step, first)
+        firm = (end.curvature >= least) & (end.energy <= converged)
+        return Findings(end.curvature < -noise, firm, 0, end.iteration + spent)
+
+    def on_hull(spent: Array) -> Findings:
+        return along(tangents.projection(problem, player, z, scale), spent)
+
+    if not tangents.is_costly(problem, player):
+        return on_hull(2 * sweeps)
+    # Most functions curve the right way in all directions, and then the hull does not matter.
+    everywhere = along(lambda v: v, 2 * sweeps)
+    doubt = everywhere.wrong | ((least > 0) & ~everywhere.firm)
+    return when(doubt, lambda found: on_hull(found.products), everywhere)._replace(hessians=0)
 
 
 def _constraint_curvature(
@@ -135,7 +104,7 @@ def _constraint_curvature(
         return None
     region, shift = problem.region, problem.objective.spans[player].start
     terms = [
-        (_shifted(rows.span, shift), rows.curvature(point.z[rows.span], nu))
+        (tangents.shifted(rows.span, shift), rows.curvature(point.z[rows.span], nu))
         for rows, nu in zip(region.rows, region.per_rows(point.multipliers.values), strict=True)
         if region.player(rows.span) == player and isinstance(rows, Inequalities) and rows.curved
     ]
@@ -159,7 +128,7 @@ def inspect(problem: Problem, point: Point, magnitude: Array, least: Array) -> F
 
         own = _search(problem, block, player, point.z, magnitude, least)
         wrong, firm = wrong | own.wrong, firm & own.firm
-        if not linear.factorises:
+        if not linear.stores_products:
             products += own.products
     for player in (0, 1):
         if curvature := _constraint_curvature(problem, point, player):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..matrices import magnitudes
 from ..numerics import embed, epsilon, finite_or_zero, join, loop, probe, varying
 from ..problem import Point
 from ..reductions import largest
@@ -98,8 +99,14 @@ def _balanced(
     The unique solution of a bilinear problem is on such a face. On any other, the optimality
     condition is singular.
     """
+
+    def holding(rows: Rows, active: Array) -> Array:
+        """A row whose entries are all pinned holds nothing more."""
+        loose = (~pinned[rows.span]).astype(signs.dtype)
+        return active if rows.matrix is None else active & (magnitudes(rows.matrix) @ loose > 0)
+
     rows = zip(region.rows, actives, strict=True)
-    held = sum((-1) ** region.player(r.span) * jnp.sum(active) for r, active in rows)
+    held = sum((-1) ** region.player(r.span) * jnp.sum(holding(r, active)) for r, active in rows)
     certainty = jnp.maximum(evidence, 1 / evidence)
     doubtful = certainty < epsilon(evidence) ** -0.4
     if region.free is not None:

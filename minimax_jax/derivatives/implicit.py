@@ -16,13 +16,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ..inputs import Inputs
-from ..linalg.choice import choose
+from ..linalg.choice import Plan, choose
 from ..linalg.matrix_free import MatrixFree
 from ..linalg.system import System
+from ..matrices import Matrix
 from ..numerics import epsilon, join, loop, ratio, varying
 from ..problem import Point
 from ..reductions import norm
-from ..sets.constraints import Inequalities, Linearisation
+from ..sets.constraints import Inequalities, Linearisation, Rows
+from ..sets.region import Region
+from ..tracing.objective import Objective
+from ..tracing.targets import with_host_or_without
 from .faces import Face, find_face, pinned_values
 
 _MOST_REFINEMENTS = 30
@@ -33,6 +37,7 @@ class Found(NamedTuple):
 
     point: Point
     converged: Array
+    plan: Plan | None
 
 
 def _lagrangian(inputs: Inputs, w: Array, at: Array, face: Face) -> Array:
@@ -48,32 +53,37 @@ def _lagrangian(inputs: Inputs, w: Array, at: Array, face: Face) -> Array:
     return objective.value(z) + jnp.where(face.active, w[at.size :] * join(terms, z), 0).sum()
 
 
-def _tangent_system(inputs: Inputs, z: Array, face: Face) -> System:
+def _active_rows(rows: Rows, z: Array, active: Array) -> Matrix | Callable[[Array], Array]:
+    if rows.matrix is not None:
+        return rows.matrix * active.astype(z.dtype)[:, None]
+    jacobian = jax.linearize(rows.tangent_values(z), z)[1]
+    return lambda v: jnp.where(active, jacobian(v), 0)
+
+
+def _tangent_system(objective: Objective, region: Region, z: Array, face: Face) -> System:
     """∇²L without f's Hessian. An inactive row is replaced by the equation dν = 0."""
-    region, terms = inputs.region(), []
+    terms = []
     actives, multipliers = region.per_rows(face.active), region.per_rows(face.multipliers)
     for rows, active, nu in zip(region.rows, actives, multipliers, strict=True):
         part = z[rows.span]
         term = rows.second_order(part, nu) if isinstance(rows, Inequalities) else Linearisation()
-        jacobian = jax.linearize(rows.tangent_values(part), part)[1]
-
-        def masked(
-            v: Array, jacobian: Callable[[Array], Array] = jacobian, active: Array = active
-        ) -> Array:
-            return jnp.where(active, jacobian(v), 0)
-
-        terms.append((rows.span, term._replace(rows=masked, compliance=(~active).astype(z.dtype))))
-    system = System.assemble(inputs.objective, 0.0, terms, ~face.pinned)
+        compliance = (~active).astype(z.dtype)
+        term = term._replace(compliance=compliance, patterns=rows.patterns)
+        terms.append((rows.span, term._replace(rows=_active_rows(rows, part, active))))
+    system = System.assemble(objective, 0.0, terms, ~face.pinned)
     return dataclasses.replace(system, damping=epsilon(z) ** 0.75)
 
 
-def _solve_tangent(hessian_option: str, inputs: Inputs, z: Array, face: Face, rhs: Array) -> Array:
+def _solve_tangent(
+    hessian_option: str, plan: Plan | None, inputs: Inputs, z: Array, face: Face, rhs: Array
+) -> Array:
     """Solve ∇²L dw = rhs on the face. NaN if a singular matrix leaves it without a solution."""
     with jax.default_matmul_precision("highest"):
-        linear, _ = choose(inputs.objective, inputs.region(), z, hessian_option, exact=True)
+        objective, region = inputs.objective, inputs.region(plan)
+        linear, _ = choose(objective, region, z, hessian_option, plan, exact=True)
         if isinstance(linear, MatrixFree):
             linear = dataclasses.replace(linear, tolerance=epsilon(z) ** 0.4)
-        hessian, system = linear.hessian(z), _tangent_system(inputs, z, face)
+        hessian, system = linear.hessian(z), _tangent_system(objective, region, z, face)
         factors, _ = linear.factor(hessian, system)
         rhs = rhs.at[: z.size].set(system.mask(rhs[: z.size]))
         # Equations are compared after scaling, so that a row in small units still counts.
@@ -133,7 +143,8 @@ def _stationary_point_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Ar
         return jax.grad(_lagrangian, 1)(inputs, w, z, face)
 
     def solve(_: Any, rhs: Array) -> Array:
-        solution = _solve_tangent(hessian, frozen, z, face, rhs)
+        tangent = functools.partial(_solve_tangent, hessian)
+        solution = with_host_or_without(tangent, found.plan, frozen, z, face, rhs)
         return _unless_failed(found.converged, rhs, solution)
 
     def product(v: Array) -> Array:

@@ -1,20 +1,31 @@
 """Choose the linear algebra from the sizes and the Hessian's structure."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from ..sets.constraints import Inequalities
+from ..sets.constraints import Inequalities, Patterns
 from ..sets.geometry import Simplices
 from ..sets.region import Region
+from ..tracing.colouring import Colouring
 from ..tracing.objective import Objective
 from ..tracing.structure import Structure
+from . import costs
 from .dense import Eliminated, Whole
 from .guarded import Guarded
 from .matrix_free import MatrixFree
+from .sparse import Sparse
 from .system import LinearAlgebra
 
-DENSE_LIMIT = 2 * 2**30  # bytes in the largest stored matrix
 _ALWAYS_DENSE = 1500  # unknowns in the factorised matrix
+
+
+class Plan(NamedTuple):
+    """What a sparse solve needs to know of its patterns. Patterns of like size share a solver."""
+
+    hessian: Colouring
+    rows: tuple[Patterns, ...]
 
 
 def _eliminable(objective: Objective, structure: Structure, region: Region) -> int | None:
@@ -29,19 +40,71 @@ def _eliminable(objective: Objective, structure: Structure, region: Region) -> i
     return best if best is not None and objective.layouts[best].size else None
 
 
-def _whole_up_to(structure: Structure, region: Region, z: Array, player: int, exact: bool) -> int:
+def _whole_up_to(structure: Structure, region: Region, dtype: Any, player: int, exact: bool) -> int:
     """The size up to which elimination is not worth squaring the coupling's condition number."""
     if exact and structure.zero[player]:  # nothing at all would stand on the diagonal
         return 1200
-    if z.dtype != jnp.float64:
+    if dtype != jnp.float64:
         return 512
     # A game on simplices has barriers on every entry, which keep elimination accurate.
     game = all(structure.diagonal) and all(isinstance(b.hull, Simplices) for b in region.blocks)
     return 0 if game and not exact else 128
 
 
+class _Sizes(NamedTuple):
+    """Of the dense Newton matrix."""
+
+    unknowns: int
+    kept: int  # after elimination
+    player: int | None  # the eliminated one
+    reason: str  # why there is none
+    work: int  # the entries that one product reads
+    itemsize: int
+
+    @classmethod
+    def of(
+        cls, objective: Objective, structure: Structure, region: Region, exact: bool
+    ) -> "_Sizes":
+        unknowns = objective.size + sum(rows.count for rows in region.rows)
+        player, dtype = _eliminable(objective, structure, region), objective.layouts[0].dtype
+        reason = "neither player's block of the Newton matrix is diagonal"
+        if player is not None and unknowns <= _whole_up_to(structure, region, dtype, player, exact):
+            player, reason = None, "it is too small for elimination to pay"
+        kept = unknowns - (0 if player is None else objective.layouts[player].size)
+        work = structure.work + sum(2 * r.matrix.size for r in region.rows if r.matrix is not None)
+        return cls(unknowns, kept, player, reason, work, dtype.itemsize)
+
+    def like_the_data(self, rows: int) -> bool:
+        """Whether one product with the problem's data is about as large as so many dense rows."""
+        return 4 * self.work >= rows * self.unknowns
+
+    def affordable(self, rows: int) -> bool:
+        fits = 2 * rows * self.unknowns * self.itemsize <= costs.MEMORY_LIMIT
+        return fits and (rows <= _ALWAYS_DENSE or self.like_the_data(rows))
+
+
+def rival_seconds(objective: Objective, region: Region) -> float:
+    """What a sparse step would have to beat, or zero if it is not worth looking for one."""
+    unknowns = objective.size + sum(rows.count for rows in region.rows)
+    if costs.dense(unknowns, unknowns) <= costs.assembly(0):
+        return 0
+    structure = objective.structure()
+    sizes = _Sizes.of(objective, structure, region, exact=False)
+    if not sizes.affordable(sizes.kept):
+        return costs.matrix_free(sizes.work + unknowns)
+    if sizes.like_the_data(sizes.kept):
+        return 0
+    columns = 0 if structure.quadratic else costs.products(sizes.kept, structure.work)
+    return costs.dense(sizes.kept, unknowns) + columns
+
+
 def choose(
-    objective: Objective, region: Region, z: Array, hessian: str, exact: bool = False
+    objective: Objective,
+    region: Region,
+    z: Array,
+    hessian: str,
+    plan: Plan | None = None,
+    exact: bool = False,
 ) -> tuple[LinearAlgebra, str]:
     """The linear algebra for the option `hessian`, and that choice and its reason in words.
 
@@ -49,40 +112,31 @@ def choose(
     barriers to steady them.
     """
     structure = objective.structure()
-    unknowns = objective.size + sum(rows.count for rows in region.rows)
-    player = _eliminable(objective, structure, region)
-    reason = "neither player's block of the Newton matrix is diagonal"
-    if player is not None and unknowns <= _whole_up_to(structure, region, z, player, exact):
-        player, reason = None, "it is too small for elimination to pay"
-    kept = unknowns - (0 if player is None else objective.layouts[player].size)
-    needed = kept * unknowns * z.dtype.itemsize
-    if hessian == "dense" and needed > DENSE_LIMIT:
+    if plan is not None:
+        return Sparse.at(objective, structure, z, plan.hessian), "sparse, on the host"
+    sizes = _Sizes.of(objective, structure, region, exact)
+    unknowns, kept, player = sizes[:3]
+    needed = kept * unknowns * sizes.itemsize
+    if hessian == "dense" and needed > costs.MEMORY_LIMIT:
         raise ValueError(
             f'hessian="dense" needs {needed / 2**30:,.1f} GiB of memory for each copy of its '
-            f"{kept:,} × {unknowns:,} matrix, and the limit is {DENSE_LIMIT // 2**30} GiB. "
-            'Use hessian="matrix-free", which stores no matrix.'
+            f"{kept:,} × {unknowns:,} matrix, and the limit is {costs.MEMORY_LIMIT // 2**30} GiB. "
+            'Use hessian="auto", or hessian="matrix-free", which stores no matrix.'
         )
-    # A factorisation pays where one product with the problem's data is already about as large.
-    work = structure.work + sum(2 * r.matrix.size for r in region.rows if r.matrix is not None)
-
-    def affordable(rows: int) -> bool:
-        fits = 2 * rows * unknowns * z.dtype.itemsize <= DENSE_LIMIT
-        return fits and (rows <= _ALWAYS_DENSE or 4 * work >= rows * unknowns)
-
     if hessian == "matrix-free":
         return MatrixFree(objective, structure), "matrix-free, as hessian or the method asks"
-    if hessian == "auto" and not affordable(kept):
+    if hessian != "dense" and not sizes.affordable(kept):
         story = f"matrix-free, because a matrix of {kept:,} rows would cost more than it saves"
         return MatrixFree(objective, structure), story
     if player is None:
-        story = f"one dense factorisation of {kept:,} rows, because {reason}"
+        story = f"one dense factorisation of {kept:,} rows, because {sizes.reason}"
         return Whole.at(objective, structure, z), story
     # Outside simplices, some entries end with no barrier, and so with nothing on the diagonal.
     open_ended = any(
         not isinstance(b.hull, Simplices) for b in region.blocks if region.player(b.span) == player
     )
     risky = exact or not region.exact or (open_ended and structure.zero[player])
-    guarded = risky and kept and affordable(unknowns)
+    guarded = risky and kept and sizes.affordable(unknowns)
     story = (
         f"{'xy'[player]} eliminated, because its block is diagonal, and a dense factorisation of "
         f"{kept:,} rows" + (", or of the whole if that proves inaccurate" if guarded else "")

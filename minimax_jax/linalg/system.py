@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..matrices import Entries, Matrix
 from ..numerics import embed, join, varying
 from ..sets.constraints import Linearisation
+from ..tracing.colouring import Colouring
 from ..tracing.objective import Objective
 from ..tracing.structure import Structure
 
@@ -20,8 +22,9 @@ Solve = Callable[[Array], tuple[Array, Array | int]]  # see `LinearAlgebra.solve
 class RowBlock(NamedTuple):
     span: slice
     sign: float  # +1 for a constraint on x, −1 for one on y
-    rows: Array | Callable[[Array], Array]
+    rows: Matrix | Callable[[Array], Array]
     compliance: Array
+    colouring: Colouring | None = None
 
     def apply(self, v: Array) -> Array:
         return self.rows(varying(v[self.span])) if callable(self.rows) else self.rows @ v[self.span]
@@ -33,10 +36,17 @@ class RowBlock(NamedTuple):
 
     def matrix(self, like: Array) -> Array:
         if not callable(self.rows):
-            return self.rows
+            return self.rows.dense() if isinstance(self.rows, Entries) else self.rows
         return jax.vmap(self.transpose, (0, None))(
             jnp.eye(self.compliance.size, dtype=like.dtype), like
         )
+
+    def entries(self, like: Array) -> Entries:
+        if isinstance(self.rows, Entries):
+            return self.rows
+        if callable(self.rows) and self.colouring is not None:
+            return self.colouring.jacobian(self.rows, like[self.span])
+        return Entries.of(self.matrix(like), like.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +65,7 @@ class System:
     signs: Array
     diagonal: Array
     blocks: tuple[RowBlock, ...]
-    curvatures: tuple[tuple[slice, Callable[[Array], Array]], ...]
+    curvatures: tuple[tuple[slice, Callable[[Array], Array], Colouring | None], ...]
     free: Array | None
     damping: float = 0.0  # a relative shift of the diagonal, for matrices that may be singular
 
@@ -74,9 +84,9 @@ class System:
                 diagonal += embed(term.diagonal, span, signs.size)
             if term.rows is not None and term.compliance is not None:
                 sign = 1.0 if span.start < objective.spans[1].start else -1.0
-                blocks.append(RowBlock(span, sign, term.rows, term.compliance))
+                blocks.append(RowBlock(span, sign, term.rows, term.compliance, term.patterns.rows))
             if term.curvature is not None:
-                curvatures.append((span, term.curvature))
+                curvatures.append((span, term.curvature, term.patterns.curvature))
         return cls(signs, diagonal, tuple(blocks), tuple(curvatures), free)
 
     @property
@@ -104,7 +114,7 @@ class System:
     def added_product(self, v: Array) -> Array:
         """(diagonal + curvature) v."""
         result = self.diagonal * v
-        for span, curvature in self.curvatures:
+        for span, curvature, _ in self.curvatures:
             result += embed(curvature(varying(v[span])), span, v.size)
         return result
 
@@ -131,7 +141,7 @@ class System:
         """S · curvature on the entries `within`."""
         size = within.stop - within.start
         result: Array | float = 0.0
-        for span, curvature in self.curvatures:
+        for span, curvature, _ in self.curvatures:
             block = jax.vmap(curvature)(
                 varying(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))
             )
@@ -155,6 +165,11 @@ class LinearAlgebra(abc.ABC):
     @property
     def factorises(self) -> bool:
         return True
+
+    @property
+    def stores_products(self) -> bool:
+        """Whether `product` reads a stored matrix, and so does not call f."""
+        return self.factorises
 
     def factorizations(self, factors: Any) -> Array | int:
         """How many it took to make `factors`, with retries and fallbacks."""

@@ -85,7 +85,7 @@ def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
     boxed = any(isinstance(b.hull, Interval) and b.lower is not None for b in region.blocks)
     if not region.exact or (boxed and problem.linear.structure.quadratic):
         lengths = _lengths(problem, point)
-        counted = problem.linear.structure.quadratic and not problem.linear.factorises
+        counted = problem.linear.structure.quadratic and not problem.linear.stores_products
         run = run.spend(hessian_products=2 * _SWEEPS * counted)
 
     # Leave the boundary only as far as the error warrants. Without multipliers it is unknown.

@@ -149,7 +149,7 @@ class AdaptiveNpe(Stepper):
             search, ratio(gain, total(metric * direction.dz**2)), blamed=~stale
         )
         run = run.spend(
-            gradients=search.gradients, hessian_products=products + (not linear.factorises)
+            gradients=search.gradients, hessian_products=products + (not linear.stores_products)
         )
         blocked = search.longest < _SHORT
         state = State(

@@ -132,7 +132,7 @@ def crn(
             sound & settled,
             kept,
             it.factorizations + ~stale * linear.factorizations(factors),
-            it.hessian_products + (0 if linear.factorises else products + spent + solving + 1),
+            it.hessian_products + (0 if linear.stores_products else products + spent + solving + 1),
         )
 
     # Start from a projected gradient step of the length that the cubic term alone would allow.
@@ -150,5 +150,5 @@ def crn(
     )
     last = loop(lambda it: active & ~it.done & (it.number < _MOST_ITERATIONS), newton, first)
     value, lam = model(last.z)
-    products = last.hessian_products + (0 if linear.factorises else 2)
+    products = last.hessian_products + (0 if linear.stores_products else 2)
     return CrnStep(last.z, -value, lam, last.done, last.kept, last.factorizations, products)

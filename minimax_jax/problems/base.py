@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..matrices import is_sparse, real_sparse
 from ..sets.base import Reals
 from ..solution import Solution
 from ..solve import minimax_solve
@@ -37,5 +38,15 @@ def real_array(value: Any, name: str, ndim: int) -> Array:
     return array.astype(jnp.result_type(array, 1.0))
 
 
+def real_matrix(value: Any, name: str) -> Any:
+    """As `real_array`, but a sparse matrix stays so."""
+    if not is_sparse(value):
+        return real_array(value, name, 2)
+    matrix = real_sparse(value, name)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must have 2 dimensions, but it has shape {matrix.shape}")
+    return matrix
+
+
 def uniform(size: int, like: Any) -> Array:
-    return jnp.full(size, 1 / size, like.dtype)
+    return jnp.full(size, 1 / size, jnp.result_type(like.dtype, 1.0))

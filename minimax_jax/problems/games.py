@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..inputs import check_scalar
+from ..matrices import is_sparse
 from ..sets.catalogue import Simplex
-from .base import SaddleProblem, real_array, uniform
+from .base import SaddleProblem, real_matrix, uniform
 
 
 def _payoff(x: Array, y: Array, payoffs: Array) -> Array:
-    return x @ payoffs @ y
+    return x @ (payoffs @ y) if is_sparse(payoffs) else x @ payoffs @ y  # BCSR has no x @ A
 
 
 def _smoothed_payoff(x: Array, y: Array, payoffs: Array, temperature: Array) -> Array:
@@ -22,12 +23,14 @@ def _smoothed_payoff(x: Array, y: Array, payoffs: Array, temperature: Array) -> 
 def matrix_game(payoffs: Any) -> SaddleProblem:
     """The game xᵀAy over mixed strategies: the row player x pays A[i, j] to the column player y.
 
+    The matrix may be sparse.
+
     Example:
         >>> from minimax_jax.problems import matrix_game
         >>> print(f"{matrix_game([[1, 2], [3, 1]]).solve().value:.3f}")
         1.667
     """
-    payoffs = real_array(payoffs, "payoffs", 2)
+    payoffs = real_matrix(payoffs, "payoffs")
     x0, y0 = (uniform(size, payoffs) for size in payoffs.shape)
     return SaddleProblem(_payoff, x0, y0, (payoffs,), Simplex(), Simplex())
 

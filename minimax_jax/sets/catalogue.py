@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..matrices import Entries, Matrix, is_sparse, real_sparse
 from ..numerics import tiny
 from ..tracing.layout import Layout, PyTree, with_arrays
 from ..tracing.program import Traced, trace
@@ -20,6 +21,7 @@ from .base import Intersection, Set, broadcast, open_block, require, spread
 from .constraints import AbsoluteSum, Equalities, Inequalities, Rows
 from .geometry import CrossPolytope, EuclideanBall, Interval, Simplices
 from .region import Block, interval_block
+from .trees import Plans, Tree
 
 
 class NonNegative(Set):
@@ -144,12 +146,48 @@ def _excess(z: Array, totals: Array) -> Array:
     return z.reshape(totals.size, -1).sum(-1) - totals
 
 
+class Treeplex(Set):
+    """One player's strategies in a game in sequence form, on the flattened variable z.
+
+    `infosets` is a concrete integer array with a row (parent sequence, first sequence, number of
+    actions) for each information set, parents first. A plan has z >= 0, z[0] = 1, and
+    `sum(z[first : first + number]) == z[parent]` for each row.
+    """
+
+    _fields = ("_tree",)
+
+    def __init__(self, infosets: Any) -> None:
+        self._tree = Tree(infosets)
+
+    @property
+    def infosets(self) -> np.ndarray:
+        return self._tree.infosets
+
+    def __repr__(self) -> str:
+        return f"Treeplex(infosets={self.infosets!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Treeplex, (self.infosets,)
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        if layout.size != self._tree.size:
+            raise ValueError(
+                f"Treeplex's infosets describe {self._tree.size} sequences, counting the empty "
+                f"one, but the variable has {layout.size} entries"
+            )
+        matrix = self._tree.flows(layout.dtype)
+        limits = (jnp.arange(matrix.shape[0]) == 0).astype(layout.dtype)
+        values = functools.partial(_affine, matrix=matrix, limits=limits)
+        rows = Equalities(span, limits.size, values, matrix)
+        yield Block(span, Plans.on(self._tree), jnp.zeros(layout.size, layout.dtype), rows=(rows,))
+
+
 class Polytope(Set):
     """`A_ub @ z <= b_ub` and `A_eq @ z == b_eq`, for the flattened variable z.
 
     A pytree is flattened in JAX's order, which sorts a dict by key. Either pair may be left out.
     Unlike in `scipy.optimize.linprog`, z may be negative; intersect with `NonNegative()` or a `Box`
-    for bounds.
+    for bounds. A matrix may be sparse: any of SciPy's, a `BCOO` or a `BCSR`.
     """
 
     _fields = ("A_ub", "b_ub", "A_eq", "b_eq")
@@ -160,9 +198,9 @@ class Polytope(Set):
         for kind, matrix, limits in (("ub", A_ub, b_ub), ("eq", A_eq, b_eq)):
             if (matrix is None) != (limits is None):
                 raise ValueError(f"Polytope needs both A_{kind} and b_{kind}, or neither")
-        self.A_ub = with_arrays(A_ub, "Polytope's A_ub")
+        self.A_ub = _given_matrix(A_ub, "Polytope's A_ub")
         self.b_ub = with_arrays(b_ub, "Polytope's b_ub")
-        self.A_eq = with_arrays(A_eq, "Polytope's A_eq")
+        self.A_eq = _given_matrix(A_eq, "Polytope's A_eq")
         self.b_eq = with_arrays(b_eq, "Polytope's b_eq")
 
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
@@ -171,23 +209,18 @@ class Polytope(Set):
         for kind, make in (("ub", Inequalities), ("eq", Equalities)):
             if getattr(self, f"A_{kind}") is None:
                 continue
-            matrix = jnp.atleast_2d(jnp.asarray(getattr(self, f"A_{kind}"), layout.dtype))
-            if matrix.ndim != 2 or matrix.shape[1] != layout.size:
-                raise ValueError(
-                    f"Polytope's A_{kind} must be a matrix with {layout.size} columns, one for "
-                    f"each entry of the variable, but it has shape {matrix.shape}"
-                )
+            matrix = _fitted_matrix(getattr(self, f"A_{kind}"), layout, f"Polytope's A_{kind}")
             name = f"Polytope's b_{kind}"
             limits = broadcast(getattr(self, f"b_{kind}"), matrix.shape[:1], layout, name)
             if kind == "ub":  # a row without a limit becomes 0 ≤ 1
                 unlimited = limits == jnp.inf
-                matrix, limits = (
-                    jnp.where(unlimited[:, None], 0, matrix),
-                    jnp.where(unlimited, 1, limits),
-                )
+                limits = jnp.where(unlimited, 1, limits)
                 # Huge limits often stand for none. Shrink those rows, or slack² would overflow.
                 shrink = jax.lax.stop_gradient(jnp.maximum(limits * tiny(limits) ** 0.5, 1))
-                matrix, limits = matrix / shrink[:, None], limits / shrink
+                matrix, limits = (
+                    matrix * jnp.where(unlimited, 0, 1 / shrink)[:, None],
+                    limits / shrink,
+                )
             empty |= jnp.any(jnp.isinf(limits))
             if limits.size:
                 values = functools.partial(_affine, matrix=matrix, limits=limits)
@@ -195,7 +228,23 @@ class Polytope(Set):
         yield dataclasses.replace(open_block(span, *rows), empty=empty)
 
 
-def _affine(z: Array, matrix: Array, limits: Array) -> Array:
+def _given_matrix(matrix: Any, name: str) -> Any:
+    return real_sparse(matrix, name) if is_sparse(matrix) else with_arrays(matrix, name)
+
+
+def _fitted_matrix(given: Any, layout: Layout, name: str) -> Matrix:
+    matrix = given if is_sparse(given) else jnp.asarray(given, layout.dtype)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape(1, math.prod(matrix.shape))
+    if matrix.ndim != 2 or matrix.shape[1] != layout.size:
+        raise ValueError(
+            f"{name} must be a matrix with {layout.size} columns, one for each entry of the "
+            f"variable, but it has shape {matrix.shape}"
+        )
+    return Entries.of(matrix, layout.dtype) if is_sparse(given) else matrix
+
+
+def _affine(z: Array, matrix: Matrix, limits: Array) -> Array:
     return matrix @ z - limits
 
 
@@ -254,7 +303,7 @@ def is_bounded(sets: PyTree) -> bool:
             return first[0] or second[0], first[1] or second[1]
         if isinstance(member, Box):
             return finite(member.lower), finite(member.upper)
-        closed = isinstance(member, _NormBall | Simplex)
+        closed = isinstance(member, _NormBall | Simplex | Treeplex)
         return closed or isinstance(member, NonNegative), closed
 
     def finite(bound: PyTree) -> bool:

@@ -18,8 +18,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
+from ..matrices import Matrix, magnitudes, row_lengths
 from ..numerics import finite_or_zero, probe, tiny, varying
 from ..reductions import norm
+from ..tracing.colouring import Colouring
 
 
 class Dual(NamedTuple):
@@ -30,13 +32,21 @@ class Dual(NamedTuple):
     free: Array  # multipliers of equalities
 
 
+class Patterns(NamedTuple):
+    """How to read a constraint's linear maps as sparse matrices."""
+
+    rows: Colouring | None = None
+    curvature: Colouring | None = None
+
+
 class Linearisation(NamedTuple):
     """A constraint's terms in the Newton matrix. `rows` is a matrix or a linear map."""
 
     diagonal: Array | None = None
-    rows: Array | Callable[[Array], Array] | None = None
+    rows: Matrix | Callable[[Array], Array] | None = None
     compliance: Array | None = None
     curvature: Callable[[Array], Array] | None = None
+    patterns: Patterns = Patterns()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +126,8 @@ class Rows(Barrier):
 
     size: int
     values: Callable[[Array], Array]
-    matrix: Array | None = None  # the Jacobian, if it is constant and stored
+    matrix: Matrix | None = None  # the Jacobian, if it is constant and stored
+    patterns: Patterns = Patterns()
 
     @property
     def count(self) -> int:
@@ -131,14 +142,14 @@ class Rows(Barrier):
     def slopes(self, z: Array) -> Array:
         """About the length of each row's gradient."""
         if self.matrix is not None:
-            return jax.vmap(norm)(self.matrix)
+            return row_lengths(self.matrix)
         samples = jax.vmap(lambda seed: self._jacobian(z)(probe(z, seed)))(jnp.arange(4))
         return jax.vmap(norm)(samples.T) / 2
 
     def response(self, z: Array, sizes: Array) -> Array:
         """About how much each row changes if the entries of z change by `sizes`."""
         if self.matrix is not None:
-            return jnp.abs(self.matrix) @ sizes
+            return magnitudes(self.matrix) @ sizes
         width = accuracy(z).acceptable
 
         # Differences, and the smaller of two sides: a singularity would inflate a derivative.
@@ -154,7 +165,7 @@ class Rows(Barrier):
     def uncancelled(self, z: Array, multipliers: Array) -> Array:
         """About the normal vector's entries, if its terms did not cancel."""
         if self.matrix is not None:
-            return jnp.abs(multipliers) @ jnp.abs(self.matrix)
+            return jnp.abs(multipliers) @ magnitudes(self.matrix)
         return jnp.abs(jax.vjp(self.values, z)[1](multipliers * probe(multipliers))[0])
 
     def tangent_values(self, at: Array) -> Callable[[Array], Array]:
@@ -167,7 +178,7 @@ class Rows(Barrier):
     def normal(self, z: Array, dual: Dual) -> Array:
         return jax.vjp(self.values, z)[1](varying(self.multipliers(dual)))[0]
 
-    def rows(self, z: Array) -> Array | Callable[[Array], Array]:
+    def rows(self, z: Array) -> Matrix | Callable[[Array], Array]:
         return self._jacobian(z) if self.matrix is None else self.matrix
 
 
@@ -185,7 +196,7 @@ class Equalities(Rows):
         return Dual(z[:0], z[:0], jnp.zeros(self.size, z.dtype))
 
     def linearise(self, z: Array, dual: Dual) -> Linearisation:
-        return Linearisation(rows=self.rows(z), compliance=jnp.zeros_like(dual.free))
+        return Linearisation(None, self.rows(z), jnp.zeros_like(dual.free), None, self.patterns)
 
     def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
         return self.normal(z, dual), -self.values(z)
@@ -209,7 +220,7 @@ class Inequalities(Rows):
         if self.matrix is None:
             room = self.slopes(z) * jnp.mean(margin)
         else:
-            room = jax.vmap(norm)(self.matrix * margin[None])
+            room = row_lengths(self.matrix * margin[None])
         slack = jnp.maximum(jnp.abs(self.values(z)), room)
         slack = jnp.where(slack > 0, slack, 1)
         return Dual(slack, mu / slack, z[:0])
@@ -225,7 +236,8 @@ class Inequalities(Rows):
 
     def linearise(self, z: Array, dual: Dual) -> Linearisation:
         terms = self.second_order(z, dual.weight)
-        return terms._replace(rows=self.rows(z), compliance=dual.slack / dual.weight)
+        compliance = dual.slack / dual.weight
+        return terms._replace(rows=self.rows(z), compliance=compliance, patterns=self.patterns)
 
     def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
         return self.normal(z, dual), -self.values(z) - target / dual.weight

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import Scalar, join
-from .constraints import Barrier, Bound, Rows
-from .geometry import Enclosure, EuclideanBall, Geometry, Interval, Simplices
+from .constraints import Barrier, Bound, Patterns, Rows
+from .geometry import Enclosure, Geometry, Interval, Space
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,11 +106,20 @@ class Region:
     @property
     def compact(self) -> bool:
         """Whether the region is bounded whatever its parameters are."""
-        return all(isinstance(block.hull, Simplices | EuclideanBall) for block in self.blocks)
+        return all(not isinstance(block.hull, Space) for block in self.blocks)
 
     @property
     def rows(self) -> tuple[Rows, ...]:
         return tuple(rows for block in self.blocks for rows in block.rows)
+
+    def with_patterns(self, patterns: Iterable[Patterns]) -> "Region":
+        """The same region, with one of `patterns` for each of `rows`."""
+        supply, replace = iter(patterns), dataclasses.replace
+        blocks = (
+            replace(block, rows=tuple(replace(r, patterns=next(supply)) for r in block.rows))
+            for block in self.blocks
+        )
+        return Region(tuple(blocks), self.boundary)
 
     def per_rows(self, stacked: Array) -> list[Array]:
         """Split a vector with an entry for each constraint row, to match `rows`."""

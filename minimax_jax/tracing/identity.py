@@ -52,7 +52,7 @@ def fingerprint(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, Literal):
-            return atom.aval, _contents(atom.val)
+            return atom.aval, contents(atom.val)
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def parts() -> Iterator[Hashable]:
@@ -101,14 +101,14 @@ def _key(value: Any, orders: int) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         known = _known.setdefault(value, {})
         if orders not in known:
-            constants = map(_contents, getattr(value, "consts", ()))
+            constants = map(contents, getattr(value, "consts", ()))
             jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
             known[orders] = fingerprint(jaxpr, orders), *constants
         return known[orders]
     if isinstance(value, tuple | list):
         return tuple(_key(item, orders) for item in value)
     if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):
-        return _contents(value)
+        return contents(value)
     try:
         hash(value)
     except TypeError:
@@ -116,7 +116,7 @@ def _key(value: Any, orders: int) -> Hashable:
     return value
 
 
-def _contents(array: Any) -> Hashable:
+def contents(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer):
         return object()
     try:

@@ -5,16 +5,20 @@ become ordinary inputs, so they can be batched and differentiated like `args`, a
 share one compiled solver.
 """
 
+import contextlib
 import dataclasses
 import functools
+import traceback
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from ..matrices import from_scipy
 from ..numerics import varying
 from .identity import bind, fingerprint
 from .layout import PyTree
@@ -98,8 +102,7 @@ def _inlined(closed: ClosedJaxpr, *operands: Any) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
-def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree) -> Traced:
-    """Trace `function(*variables, *args)` at abstract `variables`."""
+def _trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree) -> Traced:
     leaves, structure = jax.tree.flatten(args)
     data = varying([leaf for leaf in leaves if _is_data(leaf)])
 
@@ -117,3 +120,31 @@ def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: 
             inputs = jax.tree.leaves((variables, data))
             closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*inputs)
         return Traced(Program(closed.jaxpr, output), list(closed.consts), data)
+
+
+def _tripped_on_scipy(error: Exception) -> bool:
+    """Whether JAX or SciPy had been handed a SciPy sparse matrix when the error arose."""
+    return "scipy.sparse." in str(error) or any(
+        scipy.sparse.issparse(item)
+        for frame, _ in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith(("jax.", "scipy.sparse."))
+        for value in frame.f_locals.values()
+        for item in (value if isinstance(value, tuple | list) else [value])
+    )
+
+
+def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree) -> Traced:
+    """Trace `function(*variables, *args)` at abstract `variables`."""
+    converts = any(map(scipy.sparse.issparse, jax.tree.leaves(args)))
+    try:
+        return _trace(function, variables, jax.tree.map(from_scipy, args) if converts else args)
+    except Exception as error:
+        if _tripped_on_scipy(error):
+            raise TypeError(
+                "JAX cannot compute with a SciPy sparse matrix that a function closes over. Pass "
+                "it in args, as in args=(A,), and the function receives it as a JAX sparse array."
+            ) from error
+        if converts:  # the function may use SciPy's own methods, such as `toarray`
+            with contextlib.suppress(Exception):
+                return _trace(function, variables, args)
+        raise

@@ -69,7 +69,13 @@ def _keeps_entries(equation: Any, moving: Sequence[Any]) -> bool:
     return entrywise and all(_size(atom) == _size(equation.outvars[0]) for atom in moving)
 
 
-def _has_hidden_inputs(equation: Any) -> bool:
+def called_jaxpr(equation: Any) -> Any:
+    """The jaxpr that an equation merely calls, or None."""
+    called = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+    return called if equation.primitive.name in _CALLS else None
+
+
+def has_hidden_inputs(equation: Any) -> bool:
     """Whether data may reach it by a way that its operands do not show."""
     atoms = [*equation.invars, *equation.outvars]
     return bool(equation.effects) or any(isinstance(a.aval, jax.ref.AbstractRef) for a in atoms)
@@ -84,10 +90,9 @@ def _propagate(jaxpr: Any, inputs: Sequence[_Flow], sizes: list[tuple[int, int]]
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
-        called = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-        if equation.primitive.name in _CALLS and called is not None:
+        if (called := called_jaxpr(equation)) is not None:
             results = _propagate(called, operands, sizes)
-        elif _has_hidden_inputs(equation):
+        elif has_hidden_inputs(equation):
             results = [_Flow(True, _MIXED)] * len(equation.outvars)
         else:
             moving = [atom for atom in equation.invars if read(atom).on_direction is not None]

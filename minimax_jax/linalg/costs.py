@@ -1,0 +1,49 @@
+"""Rough seconds for the linear algebra of one Newton step. Only their ratios matter.
+
+The rates were measured on two CPU cores.
+"""
+
+MEMORY_LIMIT = 2 * 2**30  # bytes in the largest stored matrix
+
+_DENSE_FLOP = 2.5e-11  # in LAPACK
+_SPARSE_FLOP = 5e-10  # in QDLDL
+_READ = 1e-9  # of one entry, by an array operation
+_INDEXED = 4e-9  # the same through an index
+_HOST = 5e-4  # a step's calls of the host, whatever their size
+_SOLVES = 8  # in a step, with correctors and refinement
+_PASSES = 10  # over a matrix, to assemble and scale it
+_KRYLOV = 2000  # products in a matrix-free step on an ill-conditioned problem
+_ENTRY_BYTES = 16  # a value and its index, or a dense entry and its copy
+
+
+def fits(entries: float) -> bool:
+    """Whether a factor of this size may be stored."""
+    return _ENTRY_BYTES * entries <= MEMORY_LIMIT
+
+
+def products(count: float, work: float) -> float:
+    """Hessian-vector products that read `work` entries each."""
+    return count * work * _READ
+
+
+def matrix_free(work: float) -> float:
+    return products(_KRYLOV, work)
+
+
+def dense(kept: int, unknowns: int) -> float:
+    flops = kept**2 * (2 * (unknowns - kept) + kept / 2)
+    return flops * _DENSE_FLOP + _PASSES * kept * unknowns * _READ
+
+
+def assembly(entries: float) -> float:
+    """What the host spends on a sparse matrix, apart from its factor."""
+    return _HOST + (_PASSES + _SOLVES) * entries * _INDEXED
+
+
+def ldl(entries: float, flops: float) -> float:
+    return flops * _SPARSE_FLOP + _SOLVES * entries * _INDEXED
+
+
+def complement(kept: int, terms: float) -> float:
+    """A dense factorisation of `kept` rows, after a sparse product of so many terms."""
+    return 2 * _HOST + terms * _INDEXED + dense(kept, kept)

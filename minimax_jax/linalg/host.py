@@ -1,0 +1,123 @@
+"""Call the host's sparse solver from compiled code.
+
+A solve is a pure function of the matrix and the right-hand side. The host keeps recent factors, and
+a ticket names them; if they are gone, it factorises again.
+"""
+
+import itertools
+import threading
+import zlib
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
+
+from ..numerics import varying
+from . import costs
+from .refinement import Pattern, Solver
+
+_MOST_PATTERNS = 4  # a solve, its curvature check and its derivative may each have their own
+
+
+class Symmetric(NamedTuple):
+    """A quasi-definite matrix. An entry off the diagonal stands for its mirror image too."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    diagonal: Array  # added to any entries there
+    signs: Array  # that the diagonal has, or would have if it were not zero
+    damping: Array  # a relative shift of the diagonal, for a matrix that may be singular
+
+
+class _Cache:
+    """A shelf of solvers for each recent pattern, with one for each member of a batch."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.tickets = itertools.count(1)
+        self._shelves: dict[Hashable, dict[int, Solver]] = {}
+
+    def _is_full(self) -> bool:
+        return not costs.fits(sum(s.pattern.footprint for s in self.by_ticket().values()))
+
+    def shelf(self, matrix: Any) -> dict[int, Solver]:
+        rows, columns = (zlib.crc32(np.asarray(v).data) for v in (matrix.rows, matrix.columns))
+        key = matrix.diagonal.shape[-1], rows, columns
+        shelf = self._shelves[key] = self._shelves.pop(key, {})
+        while len(self._shelves) > (1 if self._is_full() else _MOST_PATTERNS):
+            del self._shelves[next(iter(self._shelves))]
+        return shelf
+
+    def by_ticket(self) -> dict[int, Solver]:
+        return {s.ticket: s for shelf in self._shelves.values() for s in shelf.values()}
+
+
+_cache = _Cache()
+
+
+def _factorised(shelf: dict[int, Solver], member: int, matrix: Any, ticket: int) -> Solver:
+    solver, other = shelf.pop(member, None), next(reversed(shelf.values()), None)
+    if solver is None and other and not costs.fits((len(shelf) + 1) * other.pattern.footprint):
+        solver = shelf.popitem()[1]
+    if solver is None or not solver.pattern.matches(matrix.rows, matrix.columns):
+        if other is not None and other.pattern.matches(matrix.rows, matrix.columns):
+            solver = Solver(other.pattern)
+        else:
+            solver = Solver(Pattern(matrix.rows, matrix.columns, matrix.diagonal.size))
+    solver.factor(matrix.values, matrix.diagonal, matrix.signs, matrix.damping)
+    solver.ticket, shelf[member] = ticket, solver
+    return solver
+
+
+def _members(*buffers: Any) -> Iterator[list[Any]]:
+    """Each batch member's views. The first buffer holds vectors; others may have axes of one."""
+    arrays = list(map(np.asarray, buffers))
+    if arrays[0].ndim == 1:
+        yield arrays
+        return
+    for index in np.ndindex(arrays[0].shape[:-1]):
+        yield [a[(*(i % n for i, n in zip(index, a.shape, strict=False)), ...)] for a in arrays]
+
+
+def _factor(_: Any, results: Any, matrix: Symmetric) -> None:
+    with _cache.lock, np.errstate(all="ignore"):
+        shelf = _cache.shelf(matrix)
+        for member, (scale, ticket, *fields) in enumerate(_members(*results, *matrix)):
+            solver = _factorised(shelf, member, Symmetric(*fields), next(_cache.tickets) % 2**31)
+            scale[...], ticket[...] = solver.scale, solver.ticket
+
+
+def _solve(_: Any, result: Any, rhs: Any, tickets: Any, matrix: Symmetric) -> None:
+    with _cache.lock, np.errstate(all="ignore"):
+        held, members = _cache.by_ticket(), _members(result, rhs, tickets, *matrix)
+        for member, (out, vector, number, *fields) in enumerate(members):
+            solver = held.get(ticket := int(number))
+            if solver is None or solver.ticket != ticket:
+                shelf = _cache.shelf(matrix)
+                solver = held[ticket] = _factorised(shelf, member, Symmetric(*fields), ticket)
+            out[...] = solver.solve(vector.astype(float, copy=False))
+
+
+def _call(function: Callable[..., None], results: Any, *operands: Any) -> Any:
+    # A tenth of the overhead of `pure_callback`, which copies each operand into a JAX array.
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), results)
+    return varying(buffer_callback(function, shapes, vmap_method="expand_dims")(*operands))
+
+
+class Factors(NamedTuple):
+    scale: Array
+    ticket: Array
+    matrix: Symmetric
+
+    @classmethod
+    def of(cls, matrix: Symmetric) -> "Factors":
+        scale, ticket = _call(_factor, (matrix.diagonal, jnp.int32(0)), matrix)
+        return cls(scale, ticket, matrix)
+
+    def solve(self, rhs: Array) -> Array:
+        return _call(_solve, rhs, rhs, self.ticket, self.matrix)

@@ -1,0 +1,285 @@
+"""For each operation, which entries of its operands each entry of its result depends on.
+
+A *pattern* is a boolean sparse matrix with a row for each entry of a value, in row-major order, and
+a column for each entry of the input. A rule maps the operands' patterns to the results'. It may
+name too many entries, but never too few.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from scipy import sparse
+from scipy.sparse import csr_array as Pattern
+
+from .identity import bind
+
+Constant = Callable[[], Any]  # computes a value, or raises `Unknown`
+Operands = Sequence[Pattern | Constant]
+
+_MOST_ENTRIES = 2**26  # in one pattern; more would take seconds to find and gigabytes to store
+
+
+class Unknown(Exception):
+    """A value, or an operation's pattern, is not known before run time."""
+
+
+class TooDense(Exception):
+    pass
+
+
+def _afford(entries: float) -> None:
+    if entries > _MOST_ENTRIES:
+        raise TooDense
+
+
+def _link(rows: Any, columns: Any, shape: tuple[int, int]) -> Pattern:
+    indices = np.asarray(rows, np.int32).ravel(), np.asarray(columns, np.int32).ravel()
+    return Pattern((np.ones(indices[0].size, bool), indices), shape)
+
+
+def _through(link: Pattern, pattern: Pattern) -> Pattern:
+    per_row = link @ np.diff(pattern.indptr).astype(float)
+    _afford(np.minimum(per_row, pattern.shape[1]).sum())
+    return link @ pattern
+
+
+def _numbers(shape: Sequence[int]) -> np.ndarray:
+    _afford(math.prod(shape))
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _copied(pattern: Pattern, sources: np.ndarray) -> Pattern:
+    """Entry i is a copy of entry `sources[i]`, or a constant if that is negative."""
+    sources = sources.ravel()
+    (real,) = np.nonzero(sources >= 0)
+    return _through(_link(real, sources[real], (sources.size, pattern.shape[0])), pattern)
+
+
+def _added(pattern: Pattern, targets: np.ndarray, size: int) -> Pattern:
+    """Entry i is added to entry `targets[i]`, or dropped if that is negative."""
+    targets = targets.ravel()
+    (real,) = np.nonzero(targets >= 0)
+    return _through(_link(targets[real], real, (size, targets.size)), pattern)
+
+
+def _along(pattern: Pattern, shape: list[int], axis: int, link: Pattern) -> Pattern:
+    """Apply `link` along one axis, and update `shape` to match."""
+    before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+    _afford(before * link.nnz * after)
+    shape[axis] = link.shape[0]
+    first, last = (sparse.eye_array(size, dtype=bool) for size in (before, after))
+    whole = sparse.kron(sparse.kron(first, link, "coo"), last, "csr")
+    return _through(whole.astype(bool), pattern)
+
+
+def _pooled(pattern: Pattern, shape: Sequence[int], axes: Sequence[int]) -> tuple[Pattern, Any]:
+    """The sums over `axes`, and the number of the sum that each entry belongs to."""
+    sums = _numbers([1 if axis in axes else size for axis, size in enumerate(shape)])
+    return _added(pattern, np.broadcast_to(sums, shape), sums.size), sums
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+def _moving(equation: JaxprEqn, operands: Operands) -> list[tuple[Pattern, tuple[int, ...]]]:
+    pairs = zip(operands, equation.invars, strict=True)
+    return [(operand, _shape(atom)) for operand, atom in pairs if isinstance(operand, Pattern)]
+
+
+def _value(operand: Pattern | Constant) -> Any:
+    if isinstance(operand, Pattern):
+        raise Unknown
+    return operand()
+
+
+def _union(patterns: Sequence[Pattern]) -> Pattern:
+    union = functools.reduce(operator.add, patterns)
+    _afford(union.nnz)
+    return union
+
+
+def _only(operands: Operands, position: int) -> Pattern:
+    """The pattern of the one operand that a rule allows to vary."""
+    if any(isinstance(o, Pattern) != (i == position) for i, o in enumerate(operands)):
+        raise Unknown
+    return operands[position]
+
+
+def _reshaped(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    if equation.params.get("dimensions") is not None and equation.primitive.name == "reshape":
+        return _moved(equation, operands)
+    return [_only(operands, 0)]
+
+
+def _entrywise(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    full = _shape(equation.outvars[0])
+    parts = [
+        pattern if shape == full else _copied(pattern, np.broadcast_to(_numbers(shape), full))
+        for pattern, shape in _moving(equation, operands)
+    ]
+    return [_union(parts)]
+
+
+def _moved(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    """An operation that only copies entries shows its pattern when it copies their numbers."""
+    atom: Any
+    inputs, count = [], 0
+    for operand, atom in zip(operands, equation.invars, strict=True):
+        if isinstance(operand, Pattern):
+            inputs.append(count + _numbers(_shape(atom)))
+            count += inputs[-1].size
+        elif jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+            inputs.append(np.full(_shape(atom), -1, np.int32))
+        else:
+            inputs.append(operand())
+    if "fill_value" in equation.params:
+        equation = equation.replace(params=equation.params | {"fill_value": -1})
+    _afford(sum(math.prod(_shape(atom)) for atom in equation.outvars))
+    stacked = sparse.vstack([pattern for pattern, _ in _moving(equation, operands)], "csr")
+    return [_copied(stacked, np.asarray(sources)) for sources in bind(equation, inputs)]
+
+
+def _scattered(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    """Each update goes to the entry that the matching gather would read."""
+    base, indices, updates = operands
+    parts = [base] if isinstance(base, Pattern) else []
+    if isinstance(updates, Pattern):
+        axes, shape = equation.params["dimension_numbers"], _shape(equation.invars[0])
+        windows = (_shape(equation.invars[2])[axis] for axis in axes.update_window_dims)
+        single = *axes.inserted_window_dims, *axes.operand_batching_dims
+        clips = equation.params["mode"] == lax.GatherScatterMode.CLIP
+        targets = lax.gather(
+            _numbers(shape),
+            _value(indices),
+            lax.GatherDimensionNumbers(*axes),
+            [1 if axis in single else next(windows) for axis in range(len(shape))],
+            mode="clip" if clips else "fill",
+            fill_value=-1,
+        )
+        parts.append(_added(updates, np.asarray(targets), math.prod(shape)))
+    return [_union(parts)]
+
+
+def _summed(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    return [_pooled(_only(operands, 0), _shape(equation.invars[0]), equation.params["axes"])[0]]
+
+
+def _accumulated(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    shape = _shape(equation.invars[0])
+    pattern, sums = _pooled(_only(operands, 0), shape, [equation.params["axis"]])
+    return [_copied(pattern, np.broadcast_to(sums, shape))]
+
+
+def _multiplied(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    """A product with a dense array: sum over the contracted axes, and repeat along the other's."""
+    side = int(isinstance(operands[1], Pattern))
+    contracted, batch = (tuple(axes[side]) for axes in equation.params["dimension_numbers"])
+    shape, full = _shape(equation.invars[side]), _shape(equation.outvars[0])
+    pattern, sums = _pooled(_only(operands, side), shape, contracted)
+    free = [axis for axis in range(len(shape)) if axis not in (*batch, *contracted)]
+    ones = (1,) * (len(full) - len(batch) - len(free))
+    own = tuple(shape[axis] for axis in free)
+    spread = (*full[: len(batch)], *(ones + own if side else own + ones))
+    sources = sums.transpose(*batch, *free, *contracted).reshape(spread)
+    _afford(math.prod(full))
+    return [_copied(pattern, np.broadcast_to(sources, full))]
+
+
+def _sparsely_multiplied(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    """The product of a `BCOO` or `BCSR` matrix or vector with a dense array."""
+    pattern, size = _only(operands, len(operands) - 1), equation.params["lhs_spinfo"].shape
+    (left, right), (batch, _) = equation.params["dimension_numbers"]
+    if batch or len(left) != 1 or len(_shape(equation.invars[0])) != 1 or len(size) > 2:
+        raise Unknown
+    indices = [np.asarray(_value(operand)) for operand in operands[1:-1]]
+    if len(indices) == 2:
+        rows = np.searchsorted(indices[1], np.arange(indices[0].size), "right") - 1
+        indices = [np.stack([rows, indices[0]], 1)]
+    places = indices[0][np.all(indices[0] < size, 1)].T
+    columns, width = (places[1], size[1]) if len(size) == 2 else (0 * places, 1)
+    link = _link(places[0], columns, (size[0], width))
+    order = np.moveaxis(_numbers(_shape(equation.invars[-1])), right[0], 0)
+    return [_along(_copied(pattern, order), list(order.shape), 0, link if left[0] else link.T)]
+
+
+def _window(
+    inputs: int, outputs: int, width: int, stride: int, before: int, spacing: int, reach: int
+) -> Pattern:
+    """One axis of a stencil: its inputs lie `spacing` apart, and its taps `reach` apart."""
+    rows, taps = np.divmod(_numbers((outputs, width)), width)
+    columns, between = np.divmod(rows * stride + taps * reach - before, spacing)
+    real = (between == 0) & (columns >= 0) & (columns < inputs)
+    return _link(rows[real], columns[real], (outputs, inputs))
+
+
+def _windowed(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    pattern, shape, given = _only(operands, 0), list(_shape(equation.invars[0])), equation.params
+    names = "window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation"
+    for axis, outputs in enumerate(_shape(equation.outvars[0])):
+        width, stride, (before, _), spacing, reach = (given[name][axis] for name in names)
+        link = _window(shape[axis], outputs, width, stride, before, spacing, reach)
+        pattern = _along(pattern, shape, axis, link)
+    return [pattern]
+
+
+def _convolved(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    given = equation.params
+    source, kernel, result = given["dimension_numbers"]  # each: batch, feature, then space
+    if given["batch_group_count"] != 1:
+        raise Unknown
+    order = _numbers(_shape(equation.invars[0])).transpose(source)
+    pattern, shape = _copied(_only(operands, 0), order), list(order.shape)
+    full, groups = [_shape(equation.outvars[0])[k] for k in result], given["feature_group_count"]
+    features = (np.arange(size) // (size // groups) for size in (full[1], shape[1]))
+    pattern = _along(pattern, shape, 1, Pattern(np.equal.outer(*features)))
+    names = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
+    for axis in range(2, len(shape)):
+        stride, (before, _), spacing, reach = (given[name][axis - 2] for name in names)
+        width = _shape(equation.invars[1])[kernel[axis]]
+        link = _window(shape[axis], full[axis], width, stride, before, spacing, reach)
+        pattern = _along(pattern, shape, axis, link)
+    return [_copied(pattern, _numbers(full).transpose(np.argsort(result)))]
+
+
+def _mixed(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    """The worst case: every result depends on all that any operand does."""
+    everything = _union([_pooled(p, p.shape[:1], [0])[0] for p, _ in _moving(equation, operands)])
+    sizes = [math.prod(_shape(atom)) for atom in equation.outvars]
+    _afford(sum(sizes) * max(everything.nnz, 1))
+    return [_copied(everything, np.zeros(size, np.int32)) for size in sizes]
+
+
+_RULES = {
+    name: rule
+    for rule, names in {
+        _reshaped: "reshape squeeze expand_dims convert_element_type copy copy_p name pvary "
+        "sharding_constraint device_put reduce_precision",
+        _entrywise: "add add_any sub mul div neg select_n real imag conj complex",
+        _moved: "slice pad concatenate split stack unstack tile rev transpose broadcast_in_dim "
+        "gather dynamic_slice dynamic_update_slice",
+        _scattered: "scatter scatter-add scatter-sub scatter_add scatter_sub",
+        _summed: "reduce_sum",
+        _accumulated: "cumsum",
+        _multiplied: "dot_general",
+        _sparsely_multiplied: "bcoo_dot_general bcsr_dot_general",
+        _windowed: "reduce_window_sum",
+        _convolved: "conv_general_dilated",
+    }.items()
+    for name in names.split()
+}
+
+
+def follow(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    """The patterns of an equation's results."""
+    try:
+        return _RULES.get(equation.primitive.name, _mixed)(equation, operands)
+    except Unknown:
+        return _mixed(equation, operands)
