@@ -62,11 +62,16 @@ def test_projection_and_best_response_agree_with_a_linear_program(seed):
 
 def test_derivatives_where_part_of_the_tree_is_never_reached():
     infosets, size = random_tree(12, 3)
-    payoffs = BCOO.fromdense(10 * gaussian(size, size) * (gaussian(size, size).T > 1))
+    payoffs = BCOO.fromdense(gaussian(size, size) * (gaussian(size, size).T > 1))
+    shunned = 20 * np.eye(size)[infosets[-1, 0]]  # so that the last information set is unreached
     tree, start = mj.Treeplex(infosets), np.zeros(size)
 
     def f(x, y, values):
-        return x @ (BCOO((values, payoffs.indices), shape=payoffs.shape) @ y) + x @ x - y @ y
+        return (
+            x @ (BCOO((values, payoffs.indices), shape=payoffs.shape) @ y)
+            + x @ (x + shunned)
+            - y @ y
+        )
 
     @jax.jit
     def along(values, direction):

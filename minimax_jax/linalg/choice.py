@@ -51,6 +51,11 @@ def _whole_up_to(structure: Structure, region: Region, dtype: Any, player: int, 
     return 0 if game and not exact else 128
 
 
+def _like_dense_rows(entries: int, rows: int, columns: int) -> bool:
+    """Whether the problem's own data are about as large as such a matrix."""
+    return 4 * entries >= rows * columns
+
+
 class _Sizes(NamedTuple):
     """Of the dense Newton matrix."""
 
@@ -59,6 +64,7 @@ class _Sizes(NamedTuple):
     player: int | None  # the eliminated one
     reason: str  # why there is none
     work: int  # the entries that one product reads
+    stored: int  # those of them in the sets' matrices
     itemsize: int
 
     @classmethod
@@ -71,16 +77,12 @@ class _Sizes(NamedTuple):
         if player is not None and unknowns <= _whole_up_to(structure, region, dtype, player, exact):
             player, reason = None, "it is too small for elimination to pay"
         kept = unknowns - (0 if player is None else objective.layouts[player].size)
-        work = structure.work + sum(2 * r.matrix.size for r in region.rows if r.matrix is not None)
-        return cls(unknowns, kept, player, reason, work, dtype.itemsize)
-
-    def like_the_data(self, rows: int) -> bool:
-        """Whether one product with the problem's data is about as large as so many dense rows."""
-        return 4 * self.work >= rows * self.unknowns
+        stored = sum(2 * r.matrix.size for r in region.rows if r.matrix is not None)
+        return cls(unknowns, kept, player, reason, structure.work + stored, stored, dtype.itemsize)
 
     def affordable(self, rows: int) -> bool:
         fits = 2 * rows * self.unknowns * self.itemsize <= costs.MEMORY_LIMIT
-        return fits and (rows <= _ALWAYS_DENSE or self.like_the_data(rows))
+        return fits and (rows <= _ALWAYS_DENSE or _like_dense_rows(self.work, rows, self.unknowns))
 
 
 def rival_seconds(objective: Objective, region: Region) -> float:
@@ -92,7 +94,7 @@ def rival_seconds(objective: Objective, region: Region) -> float:
     sizes = _Sizes.of(objective, structure, region, exact=False)
     if not sizes.affordable(sizes.kept):
         return costs.matrix_free(sizes.work + unknowns)
-    if sizes.like_the_data(sizes.kept):
+    if _like_dense_rows(structure.heaviest + sizes.stored, sizes.kept, unknowns):
         return 0
     columns = 0 if structure.quadratic else costs.products(sizes.kept, structure.work)
     return costs.dense(sizes.kept, unknowns) + columns

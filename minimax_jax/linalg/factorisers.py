@@ -11,6 +11,8 @@ from scipy.linalg import blas, lapack
 
 from . import costs, fill
 
+_TERM_ENTRIES = 3  # the memory for one term of a complement, in entries of a factor
+
 
 class Factoriser(Protocol):
     def factor(self, values: np.ndarray) -> None:
@@ -37,40 +39,67 @@ class Ldl:
         return self._solver.solve(rhs)
 
 
+class _Split:
+    """Where a diagonal block, its border and the terms of its complement lie in a triangle."""
+
+    def __init__(self, upper: sparse.csc_array, eliminated: np.ndarray) -> None:
+        self.gone, self.kept = np.flatnonzero(eliminated), np.flatnonzero(~eliminated)
+        places, size = mirrored(upper), np.intp(self.kept.size)
+        self.diagonal = places.diagonal()[self.gone] - 1
+        self.border = border = places[self.gone][:, self.kept].sorted_indices()
+        self.owners = np.repeat(np.arange(self.gone.size), np.diff(border.indptr))
+        # Each entry of the border meets itself and those after it in its row.
+        counts = border.indptr[1:][self.owners] - np.arange(border.nnz)
+        self.first = np.repeat(np.arange(border.nnz), counts)
+        self.second = self.first + np.arange(counts.sum()) - (counts.cumsum() - counts)[self.first]
+        self.targets = border.indices[self.first] * size + border.indices[self.second]
+        corner = sparse.triu(places[self.kept][:, self.kept], format="coo")
+        self.corner, self.corner_targets = corner.data - 1, corner.row * size + corner.col
+
+
 class Complement:
     """Eliminate a diagonal block by a sparse product, and leave the dense rest to LAPACK."""
 
-    def __init__(self, upper: sparse.csc_array, eliminated: np.ndarray) -> None:
-        self._gone, self._kept = np.flatnonzero(eliminated), np.flatnonzero(~eliminated)
-        places = mirrored(upper)
-        self._diagonal = places.diagonal()[self._gone] - 1
-        self._places = places[self._kept][:, self._kept], places[self._kept][:, self._gone]
+    def __init__(self, split: _Split) -> None:
+        self._split, self._border = split, split.border.astype(float)
+        self._transposed = self._border.T
+
+    def _negated_rest(self, values: np.ndarray) -> np.ndarray:
+        """Its lower triangle."""
+        split, border, size = self._split, self._border.data, self._split.kept.size
+        terms = (border * self._inverse[split.owners])[split.first] * border[split.second]
+        rest = np.bincount(split.targets, terms, size**2).astype(float, copy=False)
+        rest[split.corner_targets] -= values[split.corner]
+        return rest.reshape(size, size).T
 
     def factor(self, values: np.ndarray) -> None:
-        corner, self._border = (filled(places, values) for places in self._places)
-        self._inverse = 1 / values[self._diagonal]
-        self._weighted = (self._border * self._inverse).T.tocsr()
-        rest = corner - self._border @ self._weighted
-        self._sign = -1.0 if rest.diagonal().max() < 0 else 1.0
-        self._pivots, failed = None, True
-        if (self._sign * rest.diagonal()).min() > 0:
-            dense = (self._sign * rest).toarray().T
-            self._factor, failed = lapack.dpotrf(dense, lower=True, clean=False, overwrite_a=True)
-        if failed:
-            dense = (self._sign * rest).toarray().T
-            self._factor, self._pivots, failed = lapack.dgetrf(dense, overwrite_a=True)
+        self._border.data = self._transposed.data = values[self._split.border.data - 1]
+        self._inverse = 1 / values[self._split.diagonal]
+        rest = self._negated_rest(values)
+        self._sign, self._pivots = (-1.0 if rest[0, 0] > 0 else 1.0), None
+        if np.all(self._sign * rest.diagonal() < 0):
+            rest = rest if self._sign < 0 else np.negative(rest, rest)
+            self._factor, failed = lapack.dpotrf(rest, lower=True, clean=False, overwrite_a=True)
+            if not failed:
+                return
+            rest = self._negated_rest(values)
+        rest += np.tril(rest, -1).T
+        self._sign = -1.0
+        self._factor, self._pivots, failed = lapack.dgetrf(rest, overwrite_a=True)
         if failed:
             raise RuntimeError("the complement is singular")
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        solution, first = np.empty_like(rhs), self._inverse * rhs[self._gone]
-        kept = self._sign * (rhs[self._kept] - self._border @ first)
+        split, solution = self._split, np.empty_like(rhs)
+        first = self._inverse * rhs[split.gone]
+        kept = self._sign * (rhs[split.kept] - self._transposed @ first)
         if self._pivots is None:
             half = blas.dtrsv(self._factor, kept, lower=True)
             kept = blas.dtrsv(self._factor, half, lower=True, trans=True)
         else:
             kept = lapack.dgetrs(self._factor, self._pivots, kept)[0]
-        solution[self._kept], solution[self._gone] = kept, first - self._weighted @ kept
+        solution[split.kept] = kept
+        solution[split.gone] = first - self._inverse * (self._border @ kept)
         return solution
 
 
@@ -106,8 +135,11 @@ def best_offer(upper: sparse.csc_array) -> Offer:
     degrees = np.bincount(cliques.indices, minlength=size)
     eliminated = fill.independent(cliques, degrees, np.ones(size, bool))
     if kept := size - np.count_nonzero(eliminated):
-        seconds = costs.complement(kept, np.sum(degrees[eliminated] ** 2.0))
+        terms = np.sum(degrees[eliminated] * (degrees[eliminated] + 1.0)) / 2
         name = f"sparse elimination of {size - kept:,} rows, and a dense complement of {kept:,}"
-        make = functools.partial(Complement, upper, eliminated)
-        offers.append(Offer(seconds, kept**2, name, make))
+        split = functools.cache(lambda: _Split(upper, eliminated))
+        entries = kept**2 + _TERM_ENTRIES * terms
+        offers.append(
+            Offer(costs.complement(kept, terms), entries, name, lambda: Complement(split()))
+        )
     return min(offers, key=lambda offer: (not offer.fits, offer.seconds))

@@ -39,11 +39,11 @@ def _greedy(pattern: Pattern, read: np.ndarray, order: np.ndarray) -> np.ndarray
 
 
 class Colouring(NamedTuple):
-    """One of each pair of mirrored entries, and the colours that tell them apart."""
+    """One of each pair of mirrored entries, in the order of the colours that tell them apart."""
 
     rows: Array
     columns: Array
-    sources: Array  # the colour whose product holds each entry, or −1 for padding
+    starts: Array  # of each colour's entries; the last is that of the padding
     colours: Array  # of each column, or −1 if none of its entries is read
     products: Array
 
@@ -51,21 +51,19 @@ class Colouring(NamedTuple):
     def of(cls, pattern: Pattern) -> "Colouring":
         """Colour a symmetric pattern."""
         lengths = np.diff(pattern.indptr)
-        order = np.argsort(-lengths, kind="stable")
+        order, size = np.argsort(-lengths, kind="stable"), lengths.size
         rank = np.argsort(order)
-        columns = np.repeat(np.arange(lengths.size, dtype=np.int32), lengths)
+        columns = np.repeat(np.arange(size, dtype=np.int32), lengths)
         read = rank[pattern.indices] >= rank[columns]
         rows, columns = pattern.indices[read], columns[read]
-        colours = _greedy(
-            pattern, read, order[np.bincount(columns, minlength=order.size)[order] > 0]
-        )
+        colours = _greedy(pattern, read, order[np.bincount(columns, minlength=size)[order] > 0])
+        by_colour = np.argsort(colours[columns], kind="stable")
+        starts = np.r_[0, np.bincount(colours[columns], minlength=size).cumsum()]
         padding = 0, -rows.size % 2 ** max(rows.size.bit_length() - _DIGITS, 0)
-        lists = (
-            np.pad(rows, padding),
-            np.pad(columns, padding),
-            np.pad(colours[columns], padding, constant_values=-1),
+        lists = (np.pad(v[by_colour], padding) for v in (rows, columns))
+        return cls(
+            *(jnp.asarray(v, jnp.int32) for v in (*lists, starts, colours, colours.max() + 1))
         )
-        return cls(*(jnp.asarray(v, jnp.int32) for v in (*lists, colours, colours.max() + 1)))
 
     @classmethod
     def of_rows(cls, pattern: Pattern) -> "Colouring":
@@ -74,15 +72,23 @@ class Colouring(NamedTuple):
 
     def symmetric(self, product: Callable[[Array], Array], dtype: np.dtype) -> Entries:
         """The entries of a matrix, each of which stands for its mirror image too."""
+        count, size = self.rows.size, self.colours.size
+        rows = jnp.pad(self.rows, (0, size))
 
         def read(colour: Array, values: Array) -> Array:
-            sums = product(varying((self.colours == colour).astype(dtype)))
-            return jnp.where(self.sources == colour, take(sums, self.rows), values)
+            """A colour has at most one entry in each row. The next colour overwrites any excess."""
+            sums, start = (
+                product(varying((self.colours == colour).astype(dtype))),
+                self.starts[colour],
+            )
+            found = take(sums, lax.dynamic_slice(rows, (start,), (size,)))
+            return lax.dynamic_update_slice(values, found, (start,))
 
-        values = varying(jnp.zeros(self.rows.size, dtype))
-        if values.size:
-            values = finite_or_zero(lax.fori_loop(jnp.int32(0), self.products, read, values))
-        return Entries(self.rows, self.columns, values, (self.colours.size,) * 2)
+        values = varying(jnp.zeros(count + size, dtype))
+        if count:
+            values = lax.fori_loop(jnp.int32(0), self.products, read, values)
+        values = jnp.where(jnp.arange(count) < self.starts[-1], finite_or_zero(values[:count]), 0)
+        return Entries(self.rows, self.columns, values, (size, size))
 
     def jacobian(self, apply: Callable[[Array], Array], like: Array) -> Entries:
         """The entries of a linear map from vectors `like` this one."""

@@ -40,6 +40,7 @@ class Structure(NamedTuple):
     constant_coupling: bool
     widest: int  # the most entries of any intermediate value in one Hessian-vector product
     work: int  # the entries read by all of its operations
+    heaviest: int  # the most entries that one of its operations reads
 
     @property
     def quadratic(self) -> bool:
@@ -141,4 +142,5 @@ def analyse(
         constant_coupling,
         widest=max(size for size, _ in sizes),
         work=sum(work for _, work in sizes),
+        heaviest=max(work for _, work in sizes),
     )
