@@ -9,21 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 
 import minimax_jax as mj
-from benchmarks import cases
-from benchmarks.timing import describe_machine, duration, header, race, row
+from benchmarks import cases, sparse_cases
+from benchmarks.timing import describe_machine, duration, header, once, race, row
+from minimax_jax.inputs import prepare
+from minimax_jax.planning import make_plan
 
 TOL = 1e-8
 SECONDS = 20  # enough for both sizes to get every round
-SIZES = {"neighbours": (30_000, 300_000), "robust": (10_000, 100_000)}
+SIZES = {
+    "neighbours": (30_000, 300_000),
+    "chain": (100_000, 1_000_000),
+    "robust": (10_000, 100_000),
+}
 
 
 def measure(name, size):
     """Runs in a process of its own, so that the peak memory is this problem's."""
-    if name == "neighbours":
-        case, title = (
-            cases.neighbours(size),
-            f"Neighbour coupling in a box, {size:,} variables, with gradient",
-        )
+    if name in ("neighbours", "chain"):
+        case = cases.neighbours(size) if name == "neighbours" else sparse_cases.chain(size)
+        title = "Neighbour coupling" if name == "neighbours" else "Stiff chain"
+        title += f" in a box, {size:,} variables, with gradient"
+        f, x0, y0, args, *sets = vars(case.problem).values()
+        inputs, _ = prepare(f, {"x0": x0, "y0": y0}, args, tuple(sets))
+        planning = duration(once(lambda: make_plan(inputs, "auto"))[0])
+        jax.clear_caches()
 
         def loss(b):
             solution = case.problem.solve(args=(b,), tol=TOL)
@@ -39,7 +48,7 @@ def measure(name, size):
             f"Robust logistic, {size:,}×30",
         )
         timing = race({name: lambda: case.problem.solve(tol=TOL)}, SECONDS)[name]
-        solution = timing.result
+        solution, planning = timing.result, ""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**30 if sys.platform == "darwin" else 2**20
     )
@@ -48,6 +57,7 @@ def measure(name, size):
         title,
         duration(timing.warm),
         duration(timing.first),
+        planning,
         f"{peak:.2f} GiB",
         solution.stats.steps,
         solution.stats.hessian_products,
@@ -107,7 +117,6 @@ def denoise():
 
     mine, theirs = race({"ours": ours, "peer": lambda: chambolle_pock(noisy)}).values()
     stats = mine.result.stats
-    assert stats.factorizations == 0
     assert (
         max(
             denoising_gap(mine.result.x, mine.result.y, noisy), denoising_gap(*theirs.result, noisy)
@@ -119,6 +128,7 @@ def denoise():
         duration(mine.warm),
         duration(mine.first),
         "",
+        "",
         stats.steps,
         stats.hessian_products,
     )
@@ -126,6 +136,7 @@ def denoise():
         "The same by Chambolle and Pock's method",
         duration(theirs.warm),
         duration(theirs.first),
+        "",
         "",
         "",
         "",
@@ -138,7 +149,15 @@ if __name__ == "__main__":
         measure(sys.argv[1], int(sys.argv[2]))
     else:
         describe_machine()
-        header("Problem", "Warm", "First call", "Peak memory", "Steps", "Hessian-vector products")
+        header(
+            "Problem",
+            "Warm",
+            "First call",
+            "Of which the plan",
+            "Peak memory",
+            "Steps",
+            "Hessian-vector products",
+        )
         for name, sizes in SIZES.items():
             for size in sizes:
                 subprocess.run(

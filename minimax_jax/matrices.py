@@ -38,6 +38,14 @@ def real_sparse(matrix: Any, name: str) -> BCOO | BCSR:
     return from_scipy(matrix)
 
 
+def outranking_numpy(tree: Any) -> Any:
+    """Mark the tree's sparse arrays, or NumPy's `v @ A` would unpack them entry by entry."""
+    for leaf in jax.tree.leaves(tree, is_leaf=is_sparse):
+        if isinstance(leaf, BCOO | BCSR):
+            vars(leaf)["__array_priority__"] = 100
+    return tree
+
+
 def take(v: Array, indices: Array) -> Array:
     """`v[indices]`, for indices that are known to be in range."""
     return v.at[indices].get(**_UNCHECKED)

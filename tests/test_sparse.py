@@ -93,6 +93,14 @@ def test_a_closed_over_scipy_matrix_gets_advice():
             mj.minimize(f, np.ones(3))
 
 
+def test_a_numpy_vector_may_multiply_a_sparse_argument():
+    weights, rows = gaussian(2000), sparse.eye_array(2000, k=1)
+    problem = jax.eval_shape(
+        lambda: mj.minimize(lambda x, A: x @ x - weights @ A @ x, 0 * weights, (rows,))
+    )
+    assert problem.x.shape == (2000,)
+
+
 def test_sparse_input_of_the_wrong_kind_is_named():
     with pytest.raises(ValueError, match="A_eq must be a matrix with 4 columns"):
         mj.minimize(jnp.sum, np.zeros(4), x_set=mj.Polytope(A_eq=sparse.eye_array(3), b_eq=0))

@@ -18,7 +18,7 @@ import scipy.sparse
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from ..matrices import from_scipy
+from ..matrices import from_scipy, outranking_numpy
 from ..numerics import varying
 from .identity import bind, fingerprint
 from .layout import PyTree
@@ -109,7 +109,7 @@ def _trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args:
     def call(variables: tuple[PyTree, ...], data: list[Any]) -> PyTree:
         supply = iter(data)
         filled = [next(supply) if _is_data(leaf) else leaf for leaf in leaves]
-        return function(*variables, *jax.tree.unflatten(structure, filled))
+        return function(*variables, *outranking_numpy(jax.tree.unflatten(structure, filled)))
 
     with jax.default_matmul_precision("highest"):
         closed, output = jax.make_jaxpr(call, return_shape=True)(variables, data)
