@@ -117,11 +117,13 @@ def reference(program):
     return None
 
 
-def _contenders(program, optimum):
+def _contenders(program, optimum, group):
     calls = {"minimize": programs.solver(programs.on_polytope, program, dense=False)}
     if program.P.nnz and np.isfinite(optimum):
         calls["lagrangian"] = programs.solver(programs.as_lagrangian, program, dense=False)
     peers = {"PIQP": by_piqp, "Clarabel": by_clarabel, "HiGHS": by_highs}
+    if program.P.nnz and group == "large":
+        del peers["HiGHS"]  # it overruns its time limit by minutes
     return calls | {name: lambda peer=peer: peer(program) for name, peer in peers.items()}
 
 
@@ -173,7 +175,7 @@ def main():
             program = reordered(program, seed=size, decades=options.units)
         kind = "infeasible LPs" if np.isinf(optimum) else "QPs" if program.P.nnz else "LPs"
         cells = []
-        for solver, timing in race(_contenders(program, optimum), seconds=0.1).items():
+        for solver, timing in race(_contenders(program, optimum, group), seconds=0.1).items():
             answer = timing.result
             word = verdict(program, optimum, answer)
             results[f"{group} {kind}", solver][path] = word, timing

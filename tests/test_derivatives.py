@@ -118,6 +118,7 @@ SETS = {
     "Ball": lambda t: mj.Ball(t / 2, center=t / 10),
     "L1Ball": lambda t: mj.L1Ball(t * 0.8, center=t / 20),
     "Simplex": lambda t: mj.Simplex(1.5 * t),
+    "Treeplex": lambda t: mj.Treeplex([[0, 1, 1], [1, 2, 2]]) & mj.Box(0, t * np.r_[2, 2, 0.6, 2]),
     "Polytope": lambda t: mj.Polytope(t * np.eye(4)[:2], [0.3, 1], [[0, 1, t, 1]], [t]),
     "Constraint": lambda t: mj.Constraint(
         lambda z: jnp.stack([jnp.sum(jnp.cosh(z)) - 4.2 * t, z[0] - 5])

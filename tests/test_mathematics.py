@@ -8,7 +8,7 @@ from helpers import close
 from scipy.optimize import linprog
 
 import minimax_jax as mj
-from benchmarks import cases
+from benchmarks import cases, sparse_cases
 from minimax_jax.control.monitor import Monitor
 from minimax_jax.control.trend import SLOW_PACE
 from minimax_jax.inputs import prepare
@@ -51,7 +51,7 @@ def problem_at(z, args, sets=BOXES):
     return Problem(inputs.objective, region, choose(inputs.objective, region, z, "dense")[0])
 
 
-ROWS = cases.gaussian(12, N)
+ROWS, TREE = cases.gaussian(12, N), [(0, 1, 2), (1, 3, N - 3)]
 # Each set, the most that ⟨u, ·⟩ reaches on it, and a point's distance from it.
 SETS = {
     "Reals": (mj.Reals(), lambda u: 10 * np.abs(u).sum(), lambda x: 0),
@@ -60,6 +60,11 @@ SETS = {
     "Ball": (mj.Ball(), np.linalg.norm, lambda x: np.linalg.norm(x) - 1),
     "L1Ball": (mj.L1Ball(), lambda u: np.abs(u).max(), lambda x: np.abs(x).sum() - 1),
     "Simplex": (mj.Simplex(), np.max, lambda x: max(-x.min(), abs(x.sum() - 1))),
+    "Treeplex": (
+        mj.Treeplex(TREE),
+        lambda u: -sparse_cases.least_cost(TREE, -u),
+        lambda x: np.abs(sparse_cases.as_plan(TREE, x) - x).max(),
+    ),
     "Polytope": (
         mj.Polytope(ROWS, 1),
         lambda u: -linprog(-u, ROWS, np.ones(12), bounds=(-99, 99)).fun,

@@ -1,4 +1,4 @@
-"""A live progress bar. It is the only part of a solve that calls back to the host."""
+"""A live progress bar, drawn by calls back to the host."""
 
 import math
 import sys
