@@ -77,9 +77,10 @@ class Entries:
             return cls(rows, columns, matrix.astype(dtype).ravel(), shape)
         if matrix.n_batch or matrix.n_dense:
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
-        rows, columns = matrix.indices.astype(jnp.int32).T
-        real = (rows < shape[0]) & (columns < shape[1])  # JAX pads with indices out of range
-        rows, columns, values = (jnp.where(real, v, 0) for v in (rows, columns, matrix.data))
+        indices, limits = matrix.indices.astype(jnp.int32), np.array([shape], np.int32)
+        indices = jnp.where(indices < 0, indices + limits, indices)
+        real = jnp.all((indices >= 0) & (indices < limits), 1)  # JAX pads with those out of range
+        rows, columns, values = (jnp.where(real, v, 0) for v in (*indices.T, matrix.data))
         return cls(rows, columns, values.astype(dtype), shape)
 
     @property

@@ -131,6 +131,8 @@ def _plan(survey: _Survey, indices: Indices, insisting: bool) -> tuple[Plan, str
         curvatures = [r.curvature and _symmetric(r.curvature, indices) for r in survey.rows]
     except TooDense:
         raise _NotSparse("no sparse pattern was found for the Newton matrix") from None
+    except Exception as error:  # an operation that a rule misreads must not stop a dense solve
+        raise _NotSparse(f"the search for a pattern failed with {error!r}") from error
     size, blocks = hessian.shape[0], [(0, 0, hessian)]
     for rows, jacobian, curvature in zip(survey.rows, jacobians, curvatures, strict=True):
         blocks.append((size, rows.span.start, jacobian))

@@ -13,13 +13,16 @@ from scipy import sparse
 from benchmarks.cases import gaussian
 from minimax_jax.linalg import fill, host
 from minimax_jax.linalg.factorisers import best_offer
+from minimax_jax.matrices import Entries
 from minimax_jax.tracing.colouring import Colouring
+from minimax_jax.tracing.links import TooDense
 from minimax_jax.tracing.sparsity import Indices, find_pattern
 
 N = 24
 INDICES = np.random.default_rng(0).integers(N, size=(N, 2))
 MATRIX = sparse.random_array((9, N), density=0.1, random_state=0).toarray()
 PADDED, COMPRESSED = BCOO.fromdense(MATRIX, nse=30), BCSR.fromdense(MATRIX)
+BY_ROWS = BCOO.fromdense(MATRIX, n_batch=1)
 
 
 def grid(z):
@@ -53,6 +56,8 @@ EXACT = {
     "batched product": lambda z, _: jnp.einsum("bij,bj->ib", gaussian(4, 2, 6), grid(z)),
     "BCOO": lambda z, _: (PADDED @ z) @ PADDED + PADDED.T @ (PADDED @ z),
     "BCSR": lambda z, _: COMPRESSED @ jnp.stack([z, z[::-1]], 1),
+    "BCOO by rows": lambda z, _: BY_ROWS @ z,
+    "device_put": lambda z, i: jax.device_put((z, i))[0],
     "convolve": lambda z, _: jnp.convolve(z, gaussian(3), "same"),
     "strided convolution": strided,
     "window": lambda z, _: lax.reduce_window(grid(z), 0.0, lax.add, (2, 3), (1, 2), "SAME"),
@@ -96,6 +101,17 @@ def test_a_pattern_holds_every_nonzero(name):
 
 def test_a_pattern_does_not_rest_on_zeros_in_the_data():
     assert pattern_of(lambda z, _: np.eye(N) @ z).all()
+
+
+def test_a_dense_pattern_is_given_up_before_it_is_stored():
+    linear_map = jax.make_jaxpr(lambda _, v: v - v.mean())(*np.zeros((2, 5000)))
+    with pytest.raises(TooDense):
+        find_pattern(linear_map, Indices([], set()))
+
+
+def test_entries_agree_with_jax_on_negative_repeated_and_padded_indices():
+    matrix = BCOO((gaussian(5), np.array([[0, -1], [0, 2], [-2, 1], [2, 3], [1, 0]])), shape=(2, 3))
+    close(Entries.of(matrix, float).dense(), matrix.todense(), 1e-15)
 
 
 def symmetric(size, density, seed=0):

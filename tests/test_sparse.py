@@ -214,3 +214,33 @@ def test_a_sparse_matrix_game(log):
     sol = mj.problems.matrix_game(payoffs).solve()
     assert sol.converged and "Sparse:" in log.text
     assert np.max(np.asarray(sol.x) @ payoffs) - np.min(payoffs @ np.asarray(sol.y)) <= 1e-10
+
+
+def third_differences(size):
+    """They vanish on the parabolas, and their condition number is about size³."""
+    rows = sparse.diags_array([-1.0, 3, -3, 1], offsets=range(4), shape=(size - 3, size))
+    return mj.Polytope(A_eq=rows, b_eq=0)
+
+
+@pytest.mark.parametrize("size", [1000, 1100], ids=["dense check", "sparse check"])
+def test_ill_conditioned_equalities_do_not_hide_concavity(size):
+    x_set = third_differences(size) & mj.Box(-1, 1)
+    failing(
+        mj.Status.NOT_CONVEX_CONCAVE, mj.minimize, lambda x: -x @ x, np.zeros(size), x_set=x_set
+    )
+
+
+def test_a_derivative_through_nearly_dependent_equalities():
+    t, parabolas = np.linspace(0, 1, 1000), third_differences(1000)
+
+    def fit(a):
+        return mj.minimize(lambda x: jnp.sum((x - a * np.sin(6 * t)) ** 2), t, x_set=parabolas).x
+
+    close(jax.jvp(fit, (1.0,), (1.0,)), [np.polyval(np.polyfit(t, np.sin(6 * t), 2), t)] * 2, 1e-3)
+
+
+def test_a_function_may_read_scipys_own_fields():
+    rows = sparse.csr_array([[2.0, 1, 0], [0, 3, 0], [0, 0, 1]])
+    for f in (lambda x, A: x[A.indices] ** 2, lambda x, A: (A.toarray() != 0) * x[None] ** 2):
+        sol = mj.minimize(lambda x, A, f=f: f(x, A).sum() - x.sum(), np.zeros(3), (rows,))
+        close(sol.x, [0.5, 0.25, 0.5])

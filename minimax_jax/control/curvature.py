@@ -69,7 +69,9 @@ def _search(
             (search.curvature >= -shift) & (search.iteration < limit) & (search.energy > converged)
         )
 
-    def along(project: tangents.Projection, spent: Array) -> Findings:
+    def along(
+        project: tangents.Projection, spent: Array, suspect: Array | bool = False
+    ) -> Findings:
         def step(search: _Search) -> _Search:
             product = scale * block(scale * search.direction) + shift * search.direction
             curvature, squared = one_pass([search.direction * product, search.direction**2])
@@ -83,17 +85,18 @@ def _search(
         first = _Search(jnp.int32(0), start, start, total(start**2), jnp.ones((), z.dtype))
         end = loop(unfinished, step, first)
         firm = (end.curvature >= least) & (end.energy <= converged)
-        return Findings(end.curvature < -noise, firm, 0, end.iteration + spent)
+        wrong = (end.curvature < -noise) | (suspect & jnp.isnan(end.energy))  # no proof otherwise
+        return Findings(wrong, firm, 0, end.iteration + spent)
 
-    def on_hull(spent: Array) -> Findings:
-        return along(tangents.projection(problem, player, z, scale), spent)
+    def on_hull(found: Findings) -> Findings:
+        return along(tangents.projection(problem, player, z, scale), found.products, found.wrong)
 
     if not tangents.is_costly(problem, player):
-        return on_hull(2 * sweeps)
+        return along(tangents.projection(problem, player, z, scale), 2 * sweeps)
     # Most functions curve the right way in all directions, and then the hull does not matter.
     everywhere = along(lambda v: v, 2 * sweeps)
     doubt = everywhere.wrong | ((least > 0) & ~everywhere.firm)
-    return when(doubt, lambda found: on_hull(found.products), everywhere)._replace(hessians=0)
+    return when(doubt, on_hull, everywhere)._replace(hessians=0)
 
 
 def _constraint_curvature(

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..accuracy import accuracy
 from ..linalg import kernels
 from ..linalg.matrix_free import minres
 from ..linalg.sparse import Sparse, factorise
 from ..linalg.system import RowBlock, System
-from ..matrices import Entries, row_lengths
+from ..matrices import Entries, Matrix, row_lengths
 from ..numerics import embed, epsilon, join, ratio
 from ..problem import Problem
 from ..reductions import norm
@@ -32,13 +32,20 @@ def _equalities(problem: Problem, player: int) -> list[Equalities]:
     return [r for r in region.rows if isinstance(r, Equalities) and region.player(r.span) == player]
 
 
-def is_costly(problem: Problem, player: int) -> bool:
-    """Whether each projection solves a sparse system."""
-    matrices = [rows.matrix for rows in _equalities(problem, player) if rows.matrix is not None]
-    if isinstance(problem.linear, Sparse):
-        return bool(matrices)
+def _matrices(problem: Problem, player: int) -> list[Matrix]:
+    return [rows.matrix for rows in _equalities(problem, player) if rows.matrix is not None]
+
+
+def _must_stay_sparse(problem: Problem, player: int) -> bool:
+    matrices = _matrices(problem, player)
     entries = sum(matrix.shape[0] for matrix in matrices) * problem.objective.layouts[player].size
     return entries > _MOST_DENSE and any(isinstance(matrix, Entries) for matrix in matrices)
+
+
+def is_costly(problem: Problem, player: int) -> bool:
+    """Whether the projections may cost more than the solve did."""
+    sparse = isinstance(problem.linear, Sparse) and bool(_matrices(problem, player))
+    return sparse or _must_stay_sparse(problem, player)
 
 
 def _by_host(problem: Problem, player: int, z: Array, scale: Array) -> Projection:
@@ -49,11 +56,12 @@ def _by_host(problem: Problem, player: int, z: Array, scale: Array) -> Projectio
     weights = embed(ratio(1.0, scale), span, z.size)
     factors = factorise(System.assemble(problem.objective, weights**2, terms, weights > 0))
 
-    def project(v: Array) -> Array:
+    def project(_: Array, v: Array) -> Array:
         rhs = embed((-1) ** player * weights[span] * v, span, factors.scale.size)
         return weights[span] * factors.solve(rhs)[span]
 
-    return project
+    # The second pass restores the digits that the host's solve may leave out.
+    return lambda v: lax.fori_loop(0, 2, project, v)
 
 
 def _by_sparse_solves(
@@ -99,7 +107,7 @@ def projection(problem: Problem, player: int, z: Array, scale: Array) -> Project
 
     if not others:
         return keep_sums
-    if is_costly(problem, player):
+    if _must_stay_sparse(problem, player):
         direct = _by_host(problem, player, z, scale) if isinstance(problem.linear, Sparse) else None
         return _by_sparse_solves(others, scale, keep_sums, direct)
     matrix = jnp.concatenate([embed(b.matrix(scale), b.span, scale.size) for b in others])

@@ -17,19 +17,19 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..inputs import Inputs
 from ..linalg.choice import Plan, choose
+from ..linalg.krylov import refined
 from ..linalg.matrix_free import MatrixFree
 from ..linalg.system import System
 from ..matrices import Matrix
-from ..numerics import epsilon, join, loop, ratio, varying
+from ..numerics import epsilon, join, ratio, varying
 from ..problem import Point
-from ..reductions import norm
 from ..sets.constraints import Inequalities, Linearisation, Rows
 from ..sets.region import Region
 from ..tracing.objective import Objective
 from ..tracing.targets import with_host_or_without
 from .faces import Face, find_face, pinned_values
 
-_MOST_REFINEMENTS = 30
+_MEMORY = 15  # nearly dependent constraints that a derivative can resolve, for two vectors each
 
 
 class Found(NamedTuple):
@@ -88,23 +88,15 @@ def _solve_tangent(
         rhs = rhs.at[: z.size].set(system.mask(rhs[: z.size]))
         # Equations are compared after scaling, so that a row in small units still counts.
         scale = linear.row_scale(factors)
-        size = norm(scale * rhs)
 
-        def refine(carry: tuple[Array, Array, Array, Array, Array]) -> Any:
-            count, solution, defect, error, _ = carry
-            solution += linear.solve(hessian, system, factors, defect)[0]
-            defect = rhs - system.product(lambda v: linear.product(hessian, v), solution)
-            return count + 1, solution, defect, ratio(norm(scale * defect), size), error
+        def product(v: Array) -> Array:
+            return scale * system.product(lambda v: linear.product(hessian, v), scale * v)
 
-        def improving(carry: tuple[Array, Array, Array, Array, Array]) -> Array:
-            count, _, _, error, previous = carry
-            return (
-                (count < _MOST_REFINEMENTS) & (error > 100 * epsilon(z)) & (error < 0.8 * previous)
-            )
+        def solve(defect: Array) -> Array:
+            return ratio(linear.solve(hessian, system, factors, ratio(defect, scale))[0], scale)
 
-        start = jnp.int32(0), jnp.zeros_like(rhs), rhs, jnp.sign(size), jnp.full_like(size, jnp.inf)
-        _, solution, _, error, _ = loop(improving, refine, start)
-        return jnp.where(error <= epsilon(z) ** (1 / 3), solution, jnp.nan)
+        solution, error = refined(product, solve, scale * rhs, _MEMORY if linear.factorises else 1)
+        return jnp.where(error <= epsilon(z) ** (1 / 3), scale * solution, jnp.nan)
 
 
 def _unless_failed(converged: Array, rhs: Array, solution: Array) -> Array:

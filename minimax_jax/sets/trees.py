@@ -19,7 +19,7 @@ from .geometry import Geometry
 
 T = TypeVar("T")
 
-_MOST_FACES = 100  # that a projection tries; it takes about as many as the tree has levels
+_MOST_FACES = 100  # that a projection tries; it takes about a dozen, even on deep trees
 
 
 @jax.tree_util.register_static

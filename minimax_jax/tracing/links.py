@@ -14,16 +14,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.sparse import BCOO, BCSR
 from jax.extend.core import JaxprEqn
 from scipy import sparse
 from scipy.sparse import csr_array as Pattern
 
+from ..matrices import Entries
 from .identity import bind
 
 Constant = Callable[[], Any]  # computes a value, or raises `Unknown`
 Operands = Sequence[Pattern | Constant]
 
 _MOST_ENTRIES = 2**26  # in one pattern; more would take seconds to find and gigabytes to store
+_FEW_ENTRIES = 2**21  # a pattern this small takes milliseconds, however dense it is
+_DENSE = 1 / 8  # the share of a square pattern's entries past which dense algebra wins
 
 
 class Unknown(Exception):
@@ -46,7 +50,10 @@ def _link(rows: Any, columns: Any, shape: tuple[int, int]) -> Pattern:
 
 def _through(link: Pattern, pattern: Pattern) -> Pattern:
     per_row = link @ np.diff(pattern.indptr).astype(float)
-    _afford(np.minimum(per_row, pattern.shape[1]).sum())
+    entries, columns = np.minimum(per_row, pattern.shape[1]).sum(), pattern.shape[1]
+    _afford(entries)
+    if entries > max(_FEW_ENTRIES, _DENSE * columns * max(columns, link.shape[0])):
+        raise TooDense
     return link @ pattern
 
 
@@ -197,15 +204,13 @@ def _sparsely_multiplied(equation: JaxprEqn, operands: Operands) -> list[Pattern
     """The product of a `BCOO` or `BCSR` matrix or vector with a dense array."""
     pattern, size = _only(operands, len(operands) - 1), equation.params["lhs_spinfo"].shape
     (left, right), (batch, _) = equation.params["dimension_numbers"]
-    if batch or len(left) != 1 or len(_shape(equation.invars[0])) != 1 or len(size) > 2:
+    if batch or len(left) != 1 or len(size) > 2:
         raise Unknown
-    indices = [np.asarray(_value(operand)) for operand in operands[1:-1]]
-    if len(indices) == 2:
-        rows = np.searchsorted(indices[1], np.arange(indices[0].size), "right") - 1
-        indices = [np.stack([rows, indices[0]], 1)]
-    places = indices[0][np.all(indices[0] < size, 1)].T
-    columns, width = (places[1], size[1]) if len(size) == 2 else (0 * places, 1)
-    link = _link(places[0], columns, (size[0], width))
+    fields = jnp.ones(_shape(equation.invars[0]), np.float32), *map(_value, operands[1:-1])
+    matrix: Any = (BCOO if len(fields) == 2 else BCSR)(fields, shape=size)  # type: ignore[arg-type]
+    entries = Entries.of(matrix if len(size) == 2 else matrix.reshape(*size, 1), np.float32)
+    real = np.asarray(entries.values) != 0
+    link = _link(np.asarray(entries.rows)[real], np.asarray(entries.columns)[real], entries.shape)
     order = np.moveaxis(_numbers(_shape(equation.invars[-1])), right[0], 0)
     return [_along(_copied(pattern, order), list(order.shape), 0, link if left[0] else link.T)]
 
@@ -261,7 +266,7 @@ _RULES = {
     name: rule
     for rule, names in {
         _reshaped: "reshape squeeze expand_dims convert_element_type copy copy_p name pvary "
-        "sharding_constraint device_put reduce_precision",
+        "sharding_constraint reduce_precision",
         _entrywise: "add add_any sub mul div neg select_n real imag conj complex",
         _moved: "slice pad concatenate split stack unstack tile rev transpose broadcast_in_dim "
         "gather dynamic_slice dynamic_update_slice",

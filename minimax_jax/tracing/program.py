@@ -133,18 +133,33 @@ def _tripped_on_scipy(error: Exception) -> bool:
     )
 
 
+def _multiplies_sparsely(traced: Traced) -> bool:
+    """Whether a sparse matrix surely meets a traced value, which SciPy's could not."""
+    jaxpr = traced.program.jaxpr
+    products = (e for e in jaxpr.eqns if e.primitive.name == "bcoo_dot_general")
+    return any(all(e.invars[-1] is not v for v in jaxpr.constvars) for e in products)
+
+
 def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree) -> Traced:
-    """Trace `function(*variables, *args)` at abstract `variables`."""
+    """Trace `function(*variables, *args)` at abstract `variables`.
+
+    SciPy's matrices become JAX's, except for a function that can use them as they are, such as by
+    `toarray` or `indices`.
+    """
     converts = any(map(scipy.sparse.issparse, jax.tree.leaves(args)))
     try:
-        return _trace(function, variables, jax.tree.map(from_scipy, args) if converts else args)
+        traced = _trace(function, variables, jax.tree.map(from_scipy, args) if converts else args)
     except Exception as error:
         if _tripped_on_scipy(error):
             raise TypeError(
                 "JAX cannot compute with a SciPy sparse matrix that a function closes over. Pass "
                 "it in args, as in args=(A,), and the function receives it as a JAX sparse array."
             ) from error
-        if converts:  # the function may use SciPy's own methods, such as `toarray`
+        if converts:
             with contextlib.suppress(Exception):
                 return _trace(function, variables, args)
         raise
+    if converts and not _multiplies_sparsely(traced):
+        with contextlib.suppress(Exception):
+            return _trace(function, variables, args)
+    return traced

@@ -32,10 +32,13 @@ class Indices:
     strict: bool = False  # whether to give up at a traced index, and not assume the worst
     missed: bool = False  # whether one was traced
 
-    def read(self, position: int) -> Any:
+    def constant(self, position: int) -> Constant:
+        dtype = jnp.result_type(self.leaves[position])
+        indexes = any(jnp.issubdtype(dtype, kind) for kind in (jnp.integer, bool))
+        return functools.partial(self._read, position) if indexes else _unknown
+
+    def _read(self, position: int) -> Any:
         leaf = self.leaves[position]
-        if not any(jnp.issubdtype(jnp.result_type(leaf), kind) for kind in (jnp.integer, bool)):
-            raise Unknown
         self.consulted.add(position)
         if isinstance(leaf, jax.core.Tracer):
             self.missed = True
@@ -65,8 +68,10 @@ def _deferred(equation: JaxprEqn, operands: Operands) -> list[Constant]:
     if reorders:
         data: Any = equation.invars[0].aval
         operands = [lambda: np.zeros(data.shape, data.dtype), *operands[1:]]
-    results = functools.cache(lambda: bind(equation, [operand() for operand in operands]))
     count = len(equation.outvars)
+    if any(operand is _unknown for operand in operands):
+        return [_unknown] * count
+    results = functools.cache(lambda: bind(equation, [operand() for operand in operands]))
     deferred: list[Constant] = [functools.partial(lambda k: results()[k], k) for k in range(count)]
     return [_unknown, *deferred[1:]] if reorders else deferred
 
@@ -85,6 +90,8 @@ def _propagate(jaxpr: Any, constants: Sequence[Any], inputs: Operands) -> list[A
         if called is not None:
             inner = getattr(called, "jaxpr", called)
             results = _propagate(inner, getattr(called, "consts", ()), operands)
+        elif equation.primitive.name == "device_put":
+            results = operands
         elif has_hidden_inputs(equation):
             raise TooDense
         elif any(isinstance(operand, Pattern) for operand in operands):
@@ -105,7 +112,7 @@ def find_pattern(linear_map: ClosedJaxpr, indices: Indices) -> Pattern:
     """
     jaxpr, _ = dce_jaxpr(linear_map.jaxpr, [True], instantiate=True)
     (rows,), (columns,) = linear_map.out_avals[0].shape, linear_map.in_avals[-1].shape
-    known = [functools.partial(indices.read, k) for k in range(len(indices.leaves))]
+    known = map(indices.constant, range(len(indices.leaves)))
     identity = sparse.eye_array(columns, dtype=bool, format="csr")
     with jax.ensure_compile_time_eval():
         (result,) = _propagate(jaxpr, linear_map.consts, [*known, _unknown, identity])

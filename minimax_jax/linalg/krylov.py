@@ -1,0 +1,70 @@
+"""Solve a linear system accurately, given a solver for a damped copy of it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics import epsilon, loop, ratio, select
+from ..reductions import norm
+
+_MOST_STEPS = 30  # twice what the longest memory in use can profit from
+_PROGRESS = 0.8  # a smaller gain may be noise, or drift along a singular direction
+_ROUNDING = 100  # in units of ε, an error that no step can lower
+
+
+class _Best(NamedTuple):
+    number: Array
+    solution: Array
+    error: Array  # with the rounding that the solution's size implies
+
+
+class _State(NamedTuple):
+    number: Array
+    solution: Array
+    defect: Array
+    steps: Array
+    images: Array  # of the steps, orthonormal
+    best: _Best
+    exact: Array  # whether only rounding is left
+
+
+def refined(
+    product: Callable[[Array], Array], solve: Callable[[Array], Array], rhs: Array, memory: int
+) -> tuple[Array, Array]:
+    """The solution by generalised conjugate residuals, and its relative residual.
+
+    The matrix's norm must be about 1. It takes a step for each direction that the damping swamps,
+    so this gives up after `memory` steps without progress.
+    """
+    size, eps = norm(rhs), epsilon(rhs)
+
+    def advance(last: _State) -> _State:
+        step = solve(last.defect)
+        image = product(step)
+        overlaps = last.images @ image
+        step, image = step - overlaps @ last.steps, image - overlaps @ last.images
+        length = norm(image)
+        step, image = ratio(step, length), ratio(image, length)
+        solution = last.solution + (image @ last.defect) * step
+        defect = rhs - product(solution)
+        error, noise = ratio(norm(defect), size), eps * ratio(norm(solution), size)
+        found, slot = _Best(last.number + 1, solution, error + noise), last.number % memory
+        return _State(
+            found.number,
+            solution,
+            defect,
+            last.steps.at[slot].set(step),
+            last.images.at[slot].set(image),
+            select(found.error < _PROGRESS * last.best.error, found, last.best),
+            ~(error > _ROUNDING * eps + noise),
+        )
+
+    def unfinished(last: _State) -> Array:
+        return ~last.exact & (last.number < jnp.minimum(last.best.number + memory, _MOST_STEPS))
+
+    none, zero = jnp.zeros_like(rhs, shape=(memory, rhs.size)), jnp.int32(0)
+    first = _State(zero, none[0], rhs, none, none, _Best(zero, none[0], jnp.sign(size)), size == 0)
+    best = loop(unfinished, advance, first).best
+    return best.solution, best.error
