@@ -43,7 +43,8 @@ def mdp():
 def transport():
     case = cases.transport(100)
     peer = {"CVXPY, Clarabel": peers.cvxpy_transport(*case.problem.args)}
-    compare_call("Entropic transport, 100×100", case.problem.solve, case.check, peer)
+    call = functools.partial(case.problem.solve, tol=1e-10)  # 1e-8 leaves too large an error
+    compare_call("Entropic transport, 100×100", call, case.check, peer)
 
 
 def control():

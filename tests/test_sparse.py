@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import minimax_jax as mj
-from benchmarks import programs
+from benchmarks import programs, random_programs
 from benchmarks import sparse_cases as cases
 from benchmarks.cases import gaussian
 
@@ -244,3 +244,16 @@ def test_a_function_may_read_scipys_own_fields():
     for f in (lambda x, A: x[A.indices] ** 2, lambda x, A: (A.toarray() != 0) * x[None] ** 2):
         sol = mj.minimize(lambda x, A, f=f: f(x, A).sum() - x.sum(), np.zeros(3), (rows,))
         close(sol.x, [0.5, 0.25, 0.5])
+
+
+def test_degenerate_programs_are_solved_as_reliably_as_with_pivoting():
+    def solve(data):
+        rows = mj.Polytope(data.A_ub, data.b_ub, data.A_eq, data.b_eq)
+        x_set = mj.Box(data.lower, data.upper) & rows
+        return mj.minimize(jnp.dot, 0 * data.q, (data.q,), x_set=x_set, hessian="sparse")
+
+    verdicts = []
+    for seed in range(100):
+        program, optimum = random_programs.draw(seed, "infeasible" if seed % 4 else "feasible")
+        verdicts.append(programs.verdict(program, optimum, programs.solver(solve, program)()))
+    assert "false" not in verdicts and verdicts.count("solved") >= 88

@@ -60,7 +60,7 @@ def _by_host(problem: Problem, player: int, z: Array, scale: Array) -> Projectio
         rhs = embed((-1) ** player * weights[span] * v, span, factors.scale.size)
         return weights[span] * factors.solve(rhs)[span]
 
-    # The second pass restores the digits that the host's solve may leave out.
+    # The host's solve stops at about the accuracy that is asked of a projection, so do it twice.
     return lambda v: lax.fori_loop(0, 2, project, v)
 
 

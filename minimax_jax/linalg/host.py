@@ -92,15 +92,15 @@ def _factor(_: Any, results: Any, matrix: Symmetric) -> None:
             scale[...], ticket[...] = solver.scale, solver.ticket
 
 
-def _solve(_: Any, result: Any, rhs: Any, tickets: Any, matrix: Symmetric) -> None:
+def _solve(_: Any, result: Any, rhs: Any, rough: Any, tickets: Any, matrix: Symmetric) -> None:
     with _cache.lock, np.errstate(all="ignore"):
-        held, members = _cache.by_ticket(), _members(result, rhs, tickets, *matrix)
-        for member, (out, vector, number, *fields) in enumerate(members):
+        held, members = _cache.by_ticket(), _members(result, rhs, rough, tickets, *matrix)
+        for member, (out, vector, roughly, number, *fields) in enumerate(members):
             solver = held.get(ticket := int(number))
             if solver is None or solver.ticket != ticket:
                 shelf = _cache.shelf(matrix)
                 solver = held[ticket] = _factorised(shelf, member, Symmetric(*fields), ticket)
-            out[...] = solver.solve(vector.astype(float, copy=False))
+            out[...] = solver.solve(vector.astype(float, copy=False), bool(roughly))
 
 
 def _call(function: Callable[..., None], results: Any, *operands: Any) -> Any:
@@ -119,5 +119,5 @@ class Factors(NamedTuple):
         scale, ticket = _call(_factor, (matrix.diagonal, jnp.int32(0)), matrix)
         return cls(scale, ticket, matrix)
 
-    def solve(self, rhs: Array) -> Array:
-        return _call(_solve, rhs, rhs, self.ticket, self.matrix)
+    def solve(self, rhs: Array, rough: Array | bool = False) -> Array:
+        return _call(_solve, rhs, rhs, jnp.asarray(rough), self.ticket, self.matrix)

@@ -16,8 +16,9 @@ _MARGIN = 1e3  # by which a neighbour's pivot must outweigh the rounding that it
 _SAFE_PIVOT = 1e-7  # the product of two such pivots is clear of ε
 _UNSTABLE = 0.1  # the relative residual at which factors are not those of their own matrix
 _RAISES, _RAISE = 2, 100  # of the pivots, after unstable factors; more would spoil the step
-_TOLERANCE = 1e-6  # of a solve; Newton's next step corrects the rest
-_MOST_STEPS = 4  # what more would gain lies along flat directions
+_TOLERANCE = 1e-8  # of a solve; at 1e-6, one degenerate LP in fifty stalls
+_ROUGH = 1e-4  # the same for a predictor, which only sets the correctors' targets
+_MOST_STEPS = 12  # each resolves one flat direction; proofs of infeasibility need about so many
 _MOST_ITERATIONS = 2000  # of MINRES, where the factor does not fit in memory
 
 
@@ -100,18 +101,18 @@ class Solver:
                 return self._step(residual)
         return step, image
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, rough: bool) -> np.ndarray:
         """By generalised conjugate residuals, in the scaled units."""
-        residual = self.scale * rhs
+        residual, tolerance = self.scale * rhs, _ROUGH if rough else _TOLERANCE
         size = np.abs(residual).max()
         if not 0 < size < np.inf:
             return size * rhs
         residual /= size
         if self._factoriser is None:
             scaled = self._matrix * self.scale * self.scale[:, None]
-            found = minres(scaled, residual, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)[0]
+            found = minres(scaled, residual, rtol=tolerance, maxiter=_MOST_ITERATIONS)[0]
             return size * self.scale * found
-        solution, enough = np.zeros_like(rhs), _TOLERANCE**2 * _dot(residual, residual)
+        solution, enough = np.zeros_like(rhs), tolerance**2 * _dot(residual, residual)
         earlier: list[tuple[np.ndarray, np.ndarray, float]] = []
         while len(earlier) < _MOST_STEPS and _dot(residual, residual) > enough:
             step, image = self._step(residual)

@@ -54,10 +54,11 @@ class _Hessian(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sparse(LinearAlgebra):
-    """Only the factors rest on the pattern. Products are f's own, so they check each solve."""
+    """Only the factors rest on the pattern. Products are f's own."""
 
     colouring: Colouring
     constant: Array | None = None
+    rough: Array | bool = False
 
     @classmethod
     def at(
@@ -90,7 +91,10 @@ class Sparse(LinearAlgebra):
         return factorise(system, Entries(rows, columns, values, (size, size))), 0
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
-        return factors.solve(rhs), 0
+        return factors.solve(rhs, self.rough), 0
+
+    def rough_if(self, condition: Array | bool) -> "Sparse":
+        return dataclasses.replace(self, rough=condition)
 
     def factorizations(self, factors: Any) -> int:
         return 1
