@@ -96,12 +96,12 @@ def test_dense_is_refused_past_its_limit():
 
 
 LARGE = r"""
-import re, jax, numpy as np
+import re, sys, jax, numpy as np
 from benchmarks import cases
 jax.config.update("jax_enable_x64", True)
 case = cases.neighbours(300_000)
 def loss(b):
-    solution = case.problem.solve(args=(b,), tol=1e-8)
+    solution = case.problem.solve(args=(b,), tol=1e-8, hessian=sys.argv[1])
     return solution.x @ solution.x, solution
 gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(*case.problem.args)
 assert case.check(solution.x, solution.y) <= 1e-8 and np.isfinite(gradient).all()
@@ -111,6 +111,7 @@ assert int(re.search(r"VmHWM:\s*(\d+) kB", open("/proc/self/status").read())[1])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_large_problem_and_its_gradient_fit_in_memory(monkeypatch):
+@pytest.mark.parametrize("hessian", ["auto", "matrix-free"])
+def test_large_problem_and_its_gradient_fit_in_memory(monkeypatch, hessian):
     monkeypatch.setenv("XLA_FLAGS", "")  # as for a user
-    finish(start_python("-c", LARGE))
+    finish(start_python("-c", LARGE, hessian))
