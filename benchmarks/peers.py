@@ -79,7 +79,7 @@ def highs_mdp(rewards, successors, chances):
     return in_values + in_visits
 
 
-def _clarabel(problem, answer, **options):
+def clarabel(problem, answer, **options):
     """The problem is built once, so later calls do not pay for CVXPY's compilation."""
 
     def call(tol):
@@ -94,14 +94,14 @@ def cvxpy_entropic(payoffs, tau):
     link = payoffs.T @ x == scores
     objective = tau * (cp.log_sum_exp(scores / tau) - cp.sum(cp.entr(x)))
     problem = cp.Problem(cp.Minimize(objective), [link, cp.sum(x) == 1])
-    return _clarabel(problem, lambda: (x.value, np.abs(link.dual_value)))
+    return clarabel(problem, lambda: (x.value, np.abs(link.dual_value)))
 
 
 def cvxpy_transport(cost, supply, demand, temperature):
     plan = cp.Variable(cost.shape)
     objective = cp.sum(cp.multiply(cost, plan) - temperature * cp.entr(plan))
     marginals = [cp.sum(plan, 1) == supply, cp.sum(plan, 0) == demand]
-    return _clarabel(cp.Problem(cp.Minimize(objective), marginals), lambda: (plan.value, 0))
+    return clarabel(cp.Problem(cp.Minimize(objective), marginals), lambda: (plan.value, 0))
 
 
 def cvxpy_robust_logistic(features, labels):
@@ -111,7 +111,7 @@ def cvxpy_robust_logistic(features, labels):
     objective = (
         level + cp.sum_squares(excess) / (4 * PENALTY * n) + WEIGHT_DECAY / 2 * cp.sum_squares(w)
     )
-    return _clarabel(cp.Problem(cp.Minimize(objective), [link]), lambda: (w.value, link.dual_value))
+    return clarabel(cp.Problem(cp.Minimize(objective), [link]), lambda: (w.value, link.dual_value))
 
 
 def dsp_game(payoffs, tau=0.0):
@@ -120,7 +120,7 @@ def dsp_game(payoffs, tau=0.0):
     if tau:
         f = f - tau * cp.sum(cp.entr(x)) + tau * cp.sum(cp.entr(y))
     problem = dsp.SaddlePointProblem(dsp.MinimizeMaximize(f), [cp.sum(x) == 1, cp.sum(y) == 1])
-    return _clarabel(problem, lambda: (x.value, y.value))
+    return clarabel(problem, lambda: (x.value, y.value))
 
 
 def newton(problem):

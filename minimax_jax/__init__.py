@@ -5,7 +5,17 @@ from .methods.catalogue import LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
 from .methods.minimizers import AIPE, ALEN, ANPE
 from .queries import crn_step, duality_gap
 from .sets.base import Reals
-from .sets.catalogue import Ball, Box, Constraint, L1Ball, NonNegative, Polytope, Simplex, Treeplex
+from .sets.catalogue import (
+    Ball,
+    Box,
+    Constraint,
+    L1Ball,
+    NonNegative,
+    Polytope,
+    Semidefinite,
+    Simplex,
+    Treeplex,
+)
 from .solution import History, Solution, Stats, Status
 from .solve import minimax_solve, minimize
 
@@ -28,6 +38,7 @@ __all__ = [
     "NonNegative",
     "Polytope",
     "Reals",
+    "Semidefinite",
     "Simplex",
     "Solution",
     "Stats",

@@ -13,9 +13,11 @@ from jax import Array
 
 from .accuracy import accuracy, sizes
 from .numerics import embed, join, ratio, tiny
-from .reductions import largest, one_pass, total
-from .sets.constraints import AbsoluteSum, Dual
+from .reductions import one_pass, total
+from .sets.constraints import Dual, Rows
+from .sets.epigraphs import KinkedRows
 from .sets.region import Region
+from .tracing.planes import Arrays
 
 
 class Multipliers(NamedTuple):
@@ -29,6 +31,16 @@ class Multipliers(NamedTuple):
     price: Array  # Σ ν c, which is at most ⟨u, z − z'⟩ for every z' in the set
     violation: Array  # the worst row's, as the relative change of z that would explain it
     breach: Array  # the length of the violations that are beyond the default accuracy
+    cones: list[Array]  # the weights of each
+    slopes: list[Arrays | None]  # for each set of rows, those of its kinks
+
+
+class Slopes(NamedTuple):
+    """What f's lifted kinks contribute at one point."""
+
+    slopes: Arrays
+    slackness: Array  # by how much the kinks exceed their slopes' planes, spread over the entries
+    uncancelled: Array
 
 
 class Certificate(NamedTuple):
@@ -53,46 +65,75 @@ class Certificate(NamedTuple):
         return jnp.add(*self.parts())
 
 
-def certify(region: Region, z: Array, field: Array, multipliers: Multipliers | None) -> Certificate:
+def certify(
+    region: Region, z: Array, field: Array, multipliers: Multipliers | None, kinks: Slopes | None
+) -> Certificate:
     g = field if multipliers is None else field + multipliers.normal
     corner, residual = region.support(z, g)
     terms = g * (z - corner)
-    if multipliers is not None:
-        terms += multipliers.slackness
+    for part in filter(None, (multipliers, kinks)):
+        terms += part.slackness
     return Certificate(terms, residual, jnp.abs(z - corner))
 
 
+class _Push(NamedTuple):
+    """Of one set of rows, or one cone."""
+
+    span: slice
+    normal: Array
+    uncancelled: Array
+    products: Array  # of multipliers and values
+
+
+def _push_of_rows(rows: Rows, z: Array, dual: Dual) -> _Push:
+    nu = rows.multipliers(dual)
+    if isinstance(rows, KinkedRows):
+        at = rows.function.contact(z, nu, rows.slopes_of(dual))
+        products = jnp.append(nu * at.output, -at.excess)
+        return _Push(rows.span, at.gradient, at.uncancelled + rows.uncancelled(z, nu), products)
+    u = rows.normal(z, dual)
+    return _Push(rows.span, u, rows.uncancelled(z, nu), rows.products(z, dual, u))
+
+
 def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multipliers:
-    """Sum up the rows of the blocks that are not exact. Without `duals` their multipliers are 0."""
-    normal = uncancelled = slackness = jnp.zeros_like(z)
-    price, per_row = jnp.zeros((), z.dtype), []
-    row_duals = iter(() if duals is None else duals[len(duals) - len(region.rows) :])
+    """Sum up the blocks that are not exact. Without `duals` their multipliers are 0."""
+    per_row, outside, pushes, weights, slopes = [], [], [], [], []
     for block in region.blocks:
+        for cone in block.cones:
+            dual, part = region.dual_of(cone, duals), z[cone.span]
+            u = jnp.zeros_like(part) if dual is None else cone.normal(part, dual)
+            weights.append(-u)
+            if not block.exact:
+                outside.append(cone.violation(part))
+                pushes.append(_Push(cone.span, u, jnp.abs(u), (u @ part)[None]))
         for rows in block.rows:
-            dual, part = next(row_duals, None), z[rows.span]
+            dual, part = region.dual_of(rows, duals), z[rows.span]
             zeros = jnp.zeros(rows.count, z.dtype)
             nu = zeros if dual is None else rows.multipliers(dual)
+            slopes.append(rows.slopes_of(dual) if isinstance(rows, KinkedRows) else None)
             if block.exact:
                 per_row.append((nu, zeros, zeros))
                 continue
             per_row.append((nu, rows.response(part, sizes(part)), rows.violation(part)))
-            if dual is None:
-                continue
-            u = rows.normal(part, dual)
-            products = nu * rows.values(part)
-            if isinstance(rows, AbsoluteSum):  # its normal vector is not a gradient of its row
-                products = (u @ (part - rows.center) - rows.radius * largest(u))[None]
-            normal += embed(u, rows.span, z.size)
-            uncancelled += embed(rows.uncancelled(part, nu), rows.span, z.size)
-            shares = jnp.abs(u) + tiny(u)
-            whole, loss, gain = one_pass([shares, jnp.abs(products), products])
-            slackness += embed(shares / whole * loss, rows.span, z.size)
-            price += gain
-    values, scales, misses = (join(parts, z) for parts in zip(*per_row, strict=True))
-    relative = ratio(misses, jnp.maximum(scales, misses))
+            if dual is not None:
+                pushes.append(_push_of_rows(rows, part, dual))
+    normal = uncancelled = slackness = jnp.zeros_like(z)
+    price = jnp.zeros((), z.dtype)
+    for push in pushes:
+        normal += embed(push.normal, push.span, z.size)
+        uncancelled += embed(push.uncancelled, push.span, z.size)
+        shares = jnp.abs(push.normal) + tiny(z)
+        whole, loss, gain = one_pass([shares, jnp.abs(push.products), push.products])
+        slackness += embed(shares / whole * loss, push.span, z.size)
+        price += gain
+    values, scales, misses = (join([row[k] for row in per_row], z) for k in range(3))
+    misses = join([misses, *(miss for miss, _ in outside)], z)
+    relative = ratio(misses, jnp.maximum(join([scales, *(size for _, size in outside)], z), misses))
     beyond = jnp.where(relative > accuracy(z).target, misses, 0)
     breach, worst = one_pass(norms=[beyond], maxima=[relative])
-    return Multipliers(values, scales, normal, uncancelled, slackness, price, worst, breach)
+    return Multipliers(
+        values, scales, normal, uncancelled, slackness, price, worst, breach, weights, slopes
+    )
 
 
 def stake(region: Region, certificate: Certificate, slackness: Array | float, near: Array) -> Array:

@@ -1,5 +1,6 @@
 """Check what the user passed, and bring it into a form that can cross `jit`."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from .linalg.choice import Plan
-from .sets.binding import bind, trace_sets
+from .sets.binding import bind, fit_sets
+from .sets.epigraphs import Epigraphs
 from .sets.region import Region
 from .tracing.layout import Layout, PyTree, with_arrays
 from .tracing.objective import Objective
@@ -24,7 +26,12 @@ class Inputs(NamedTuple):
     sets: tuple[PyTree, PyTree]
 
     def region(self, plan: Plan | None = None) -> Region:
-        region = bind(self.sets, self.objective.layouts)
+        objective = self.objective
+        region = bind(self.sets, objective.layouts)
+        if objective.lifted:
+            whole, signs = slice(0, objective.size), objective.signs
+            kinks = Epigraphs(whole, function=objective.kinked, signs=signs, spans=objective.spans)
+            region = dataclasses.replace(region, kinks=kinks)
         return region if plan is None else region.with_patterns(plan.rows)
 
 
@@ -78,9 +85,9 @@ def prepare(
         if not layout.size:
             raise ValueError(f"{label} must have at least one entry")
     x, y = variables[0], variables[1] if len(variables) > 1 else None
-    pair = layouts[0], Layout.of(y, dtype)
-    traced_sets = trace_sets(sets[0], pair[0], "x"), trace_sets(sets[1], pair[1], "y")
-    return Inputs(Objective(traced, pair), traced_sets), (x, y)
+    x_set, x_layout = fit_sets(sets[0], layouts[0], "x")
+    y_set, y_layout = fit_sets(sets[1], Layout.of(y, dtype), "y")
+    return Inputs(Objective(traced, (x_layout, y_layout)), (x_set, y_set)), (x, y)
 
 
 def check_scalar(value: Any, name: str, *, integer: bool = False, positive: bool = False) -> None:

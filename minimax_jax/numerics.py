@@ -1,5 +1,7 @@
 """Small array and control-flow helpers shared by every layer."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -40,6 +42,12 @@ def join(parts: Sequence[Array], like: Array) -> Array:
     if not parts:
         return jnp.zeros(0, like.dtype)
     return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+
+
+def split(flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Cut a vector into arrays of these shapes."""
+    ends = itertools.accumulate(map(math.prod, shapes))
+    return [flat[e - math.prod(s) : e].reshape(s) for s, e in zip(shapes, ends, strict=True)]
 
 
 def embed(part: Array, span: slice, size: int) -> Array:
@@ -144,3 +152,20 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     return jax.jit(batched)
+
+
+def one_at_a_time_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Two batched LAPACK calls that run side by side can deadlock jaxlib 0.10's thread pool."""
+    sequential = jax.custom_batching.sequential_vmap(function)
+    return jax.jit(lambda *args: lax.platform_dependent(*args, cpu=sequential, default=function))
+
+
+_eigh = one_at_a_time_on_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+
+
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues, and the eigenvectors, of a stack of symmetric matrices."""
+    if len(matrices) > 1:
+        return jax.vmap(_eigh)(matrices)
+    values, vectors = _eigh(matrices[0])
+    return values[None], vectors[None]

@@ -5,10 +5,11 @@ import functools
 import logging
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
@@ -20,7 +21,7 @@ from .linalg.choice import Plan, rival_seconds
 from .linalg.factorisers import best_offer
 from .matrices import Entries
 from .numerics import in_shard_map
-from .sets.constraints import Inequalities, Patterns, Rows
+from .sets.constraints import Barrier, Patterns, Rows
 from .tracing.colouring import Colouring
 from .tracing.links import Pattern, TooDense
 from .tracing.sparsity import Indices, find_pattern
@@ -63,22 +64,35 @@ def _linear_map(inputs: Inputs, size: int, apply: Callable[..., Array]) -> Close
     return jax.make_jaxpr(apply)(inputs, vector, vector)
 
 
-def _survey_rows(inputs: Inputs, index: int, rows: Rows) -> _Rows:
+def _survey_terms(inputs: Inputs, index: int, barrier: Barrier) -> Iterator[_Rows]:
+    """Those terms of a barrier that have rows or a curvature."""
+
     def jacobian(inputs: Inputs, z: Array, v: Array) -> Array:
-        return jax.jvp(inputs.region().rows[index].values, (z,), (v,))[1]
+        rows: Any = inputs.region().barriers[index]
+        return jax.jvp(rows.values, (z,), (v,))[1]
 
-    def curvature(inputs: Inputs, z: Array, v: Array) -> Array:
-        own: Any = inputs.region().rows[index]
-        return own.curvature(z, own.values(z))(v)
+    def curvature(position: int, inputs: Inputs, z: Array, v: Array) -> Array:
+        own = inputs.region().barriers[index]
+        z = jnp.resize(z, own.span.stop - own.span.start)
+        terms = own.terms(z, own.start(z, z[0], z))
+        return [term.curvature for _, term in terms if term.curvature][position](v)
 
-    size, curved = rows.span.stop - rows.span.start, isinstance(rows, Inequalities) and rows.curved
-    return _Rows(
-        rows.span,
-        rows.count,
-        _linear_map(inputs, size, jacobian) if rows.count > 1 else None,
-        _linear_map(inputs, size, curvature) if curved else None,
-        rows.matrix is not None,
-        rows.matrix.size if isinstance(rows.matrix, Entries) else 0,
+    curvatures = [
+        _linear_map(inputs, span.stop - span.start, functools.partial(curvature, position))
+        for position, span in enumerate(barrier.curved_spans)
+    ]
+    if not isinstance(barrier, Rows):
+        for span, found in zip(barrier.curved_spans, curvatures, strict=True):
+            yield _Rows(span, 0, None, found, stored=True, listed=0)
+        return
+    size = barrier.span.stop - barrier.span.start
+    yield _Rows(
+        barrier.span,
+        barrier.count,
+        _linear_map(inputs, size, jacobian) if barrier.count > 1 else None,
+        curvatures[0] if curvatures else None,
+        barrier.matrix is not None,
+        barrier.matrix.size if isinstance(barrier.matrix, Entries) else 0,
     )
 
 
@@ -92,7 +106,7 @@ def _survey(insisting: bool, inputs: Inputs) -> _Survey | None:
         objective.structure(),
         rival,
         _linear_map(inputs, objective.size, lambda i, z, v: i.objective.hessian_product(z, v)),
-        [_survey_rows(inputs, index, rows) for index, rows in enumerate(region.rows)],
+        [t for k, barrier in enumerate(region.barriers) for t in _survey_terms(inputs, k, barrier)],
     )
 
 

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .certificate import Certificate, Multipliers, certify, summarise
+from .certificate import Certificate, Multipliers, Slopes, certify, summarise
 from .linalg.system import LinearAlgebra, System
-from .numerics import Scalar, embed, ratio
-from .reductions import norm
+from .numerics import Scalar, embed, ratio, tiny
+from .reductions import norm, total
 from .sets.constraints import Dual, Linearisation
 from .sets.region import Region
 from .tracing.objective import Objective
+from .tracing.planes import Arrays, Plane, Planes
 
 
 class Point(NamedTuple):
@@ -23,6 +24,7 @@ class Point(NamedTuple):
     value: Array
     field: Array
     multipliers: Multipliers | None  # only for sets without a closed form
+    kinks: Slopes | None = None  # only if f has lifted kinks, whose slopes make up the field
 
     def is_finite(self) -> Array:
         # The value counts too: x − log x has a finite gradient where x < 0.
@@ -33,7 +35,8 @@ class Point(NamedTuple):
 
     @property
     def slackness(self) -> Array | float:
-        return 0.0 if self.multipliers is None else self.multipliers.slackness
+        parts = [part.slackness for part in (self.multipliers, self.kinks) if part is not None]
+        return sum(parts[1:], parts[0]) if parts else 0.0
 
     @property
     def price(self) -> Array | float:
@@ -66,6 +69,8 @@ class Problem:
             sizes += f", {y.size:,} of y"
             blocks += f", {structure.describe(1)} in y, with a {coupling} coupling"
         rows = sum(rows.count for rows in self.region.rows)
+        if self.objective.lifted:
+            sizes += f", {sum(group.shape[1] for group in self.objective.kinked.groups):,} kinks"
         return f"{sizes} and {rows:,} constraint rows, in {x.dtype}. Hessian: {blocks}."
 
     def with_cubic(
@@ -81,8 +86,26 @@ class Problem:
 
     def evaluate(self, z: Array, duals: tuple[Dual, ...] | None = None) -> Point:
         multipliers = None if self.region.exact else summarise(self.region, z, duals)
-        value, field = self.objective.value_and_field(z)
-        return Point(z, value, field, multipliers)
+        if (kinks := self.region.kinks) is None:
+            return Point(z, *self.objective.value_and_field(z), multipliers)
+        return self.through(kinks.slopes_of(self.region.dual_of(kinks, duals)), z, multipliers)
+
+    def through(self, slopes: Arrays, z: Array, multipliers: Multipliers | None) -> Point:
+        """The point whose field takes these `slopes` at f's kinks."""
+        contact = self.objective.kinked.contact(z, jnp.ones(1, z.dtype), slopes)
+        shares = contact.uncancelled + tiny(z)
+        kinks = Slopes(contact.slopes, shares / total(shares) * contact.excess, contact.uncancelled)
+        field = self.objective.signs * contact.gradient
+        return Point(z, contact.output[0], field, multipliers, kinks)
+
+    def on(self, planes: Planes) -> "Problem":
+        objective = self.objective.on(planes)
+        linear = dataclasses.replace(self.linear, objective=objective)
+        return dataclasses.replace(self, objective=objective, linear=linear)
+
+    def around(self, point: Point) -> "Problem":
+        """The problem whose f is smooth, and has the point's field there."""
+        return self if point.kinks is None else self.on(list(map(Plane, point.kinks.slopes)))
 
     def _offsets(self, z: Array) -> Iterator[tuple[Cubic, slice, Array, Array]]:
         for cubic in self.cubics:
@@ -128,9 +151,7 @@ class Problem:
 
     def system(self, z: Array, duals: tuple[Dual, ...], shift: Scalar, cubics_at: Array) -> System:
         """The Newton system at z. The constraints' rows come first."""
-        barriers = zip(self.region.barriers, duals, strict=True)
-        terms = [(b.span, b.linearise(z[b.span], dual)) for b, dual in barriers]
-        terms += self.cubic_terms(cubics_at)
+        terms = [*self.region.terms(z, duals), *self.cubic_terms(cubics_at)]
         return System.assemble(self.objective, shift, terms, self.region.free)
 
     def guided_field(self, point: Point) -> Array:
@@ -139,4 +160,4 @@ class Problem:
         return field if point.multipliers is None else field + point.multipliers.normal
 
     def certificate(self, point: Point) -> Certificate:
-        return certify(self.region, point.z, self.field(point), point.multipliers)
+        return certify(self.region, point.z, self.field(point), point.multipliers, point.kinks)

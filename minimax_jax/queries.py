@@ -79,7 +79,9 @@ def crn_step(
     if not isinstance(snapshot, tuple | list) or len(snapshot) != 2:
         raise TypeError("snapshot must be a pair (x, y)")
     snapshot = with_arrays(snapshot[0], "snapshot"), with_arrays(snapshot[1], "snapshot")
-    if tuple(Layout.of(part, layouts[0].dtype) for part in snapshot) != layouts:
+    if tuple(Layout.of(part, layouts[0].dtype) for part in snapshot) != tuple(
+        map(Layout.unpacked, layouts)
+    ):
         raise ValueError("snapshot must be a pair shaped like (x, y)")
     return _crn_step(plan, inputs, center, snapshot, regularization)
 

@@ -65,6 +65,20 @@ _PRECISION_ADVICE = (
     ' For more digits than float32 has, call jax.config.update("jax_enable_x64", True) and pass '
     "float64 starts."
 )
+_KINKS = (
+    " These operations were treated as smooth: {}. A kink is handled exactly only if it is one of "
+    "abs, maximum, minimum, relu, max, min or a norm, of one player's variables, which reaches the "
+    "result through sums, weights and other such kinks, outside any loop; and in f, only by the "
+    "Newton methods without rho or minimizer."
+)
+_LETTERS = 160  # room for about five names with their lines
+
+
+def spelled(names: list[str]) -> np.ndarray:
+    """As many of the names as fit, as bytes in an array of one size."""
+    while len(text := ", ".join(names).encode()) > _LETTERS and len(names) > 1:
+        names = names[:-1]
+    return np.frombuffer(text[:_LETTERS].ljust(_LETTERS, b"\0"), np.uint8)
 
 
 @jax.tree_util.register_dataclass
@@ -142,6 +156,7 @@ class Solution:
     stats: Stats
     history: History | None
     _breach: Array | None = None  # the part of `residual` that is violation; None in old pickles
+    _kinks: Any = None  # the names of those that were not lifted, `spelled` to pass through `jit`
 
     @property
     def converged(self) -> Array:
@@ -159,6 +174,10 @@ class Solution:
                 line += _BREACH.format(breach) + _BREACH_ADVICE.get(status, "")
             else:
                 line += _ADVICE.get(status, "")
+            if self._kinks is not None and status not in (Status.CONVERGED, Status.INFEASIBLE):
+                texts = np.asarray(self._kinks, np.uint8)[statuses == status]
+                names = texts[0].tobytes().rstrip(b"\0").decode(errors="ignore")
+                line += _KINKS.format(names) * bool(names)
             imprecise = status is Status.STALLED and self.value.dtype == np.float32
             lines.append(line + _PRECISION_ADVICE * imprecise)
         return "\n".join(lines)

@@ -26,10 +26,12 @@ from .planning import make_plan
 from .problem import Point, Problem
 from .sets.base import Reals
 from .sets.catalogue import is_bounded
-from .solution import Solution, Status
+from .solution import Solution, Status, spelled
 from .tracing.layout import PyTree
+from .tracing.lifting import lifting_of
 from .tracing.meshes import on_any_mesh
-from .tracing.program import trace
+from .tracing.program import Traced, trace
+from .tracing.remarks import unlifted
 from .tracing.targets import with_host_or_without
 
 _logger = logging.getLogger("minimax_jax")
@@ -84,7 +86,7 @@ def _solve_by(
     point, measure, status, stats, history = outcome
     x, y = objective.unflatten(point.z)
     fields = point.value, measure.gap, measure.residual, status, stats, history, measure.breach
-    return Solution(x, y, *fields), point
+    return Solution(x, y, *fields, jnp.asarray(spelled([]))), point
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -93,6 +95,20 @@ def _with_derivatives(
 ) -> tuple[PyTree, PyTree, Array]:
     z, value = differentiable(hessian, inputs, Found(point, status == Status.CONVERGED, plan))
     return *inputs.objective.unflatten(z), value
+
+
+def _with_unlifted_kinks(solution: Solution, inputs: Inputs) -> Solution:
+    """Outside `jit`, since equal programs share a solver but not their lines."""
+    constraints = jax.tree.leaves(inputs.sets, lambda node: isinstance(node, Traced))
+    names = unlifted(lifting_of(inputs.objective.function), inputs.objective.lifts)
+    names += [
+        n for g in constraints if isinstance(g, Traced) for n in unlifted(lifting_of(g), True)
+    ]
+    return (
+        dataclasses.replace(solution, _kinks=solution._kinks + spelled(names))
+        if names
+        else solution
+    )
 
 
 def run(
@@ -126,11 +142,15 @@ def run(
                     f"MinimaxAIPE with rho needs the diameter of each set, but {name}_set is "
                     "unbounded. Give it a Box or a Ball that holds the solution, or leave rho out."
                 )
+    lifts = not method._needs(None).projection
+    inputs = inputs._replace(objective=dataclasses.replace(inputs.objective, lifts=lifts))
     options = _Options(hessian, int(history), bool(progress))
     # The loop is compiled apart from the derivative rule, so every transformation shares it.
     data = frozen((inputs, starts, tol, max_steps, method))
     plan = make_plan(data[0], hessian) if method._needs(None).hessian else None
     solution, point = _solve(options, plan, *data)
+    if isinstance(solution.status, jax.core.Tracer) or int(solution.status) != Status.CONVERGED:
+        solution = _with_unlifted_kinks(solution, inputs)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return solution
     x, y, value = _with_derivatives(hessian, plan, inputs, point, solution.status)
@@ -169,13 +189,14 @@ def minimax_solve(
     history: int = 0,
     progress: bool = False,
 ) -> Solution:
-    """Find a saddle point of a smooth convex-concave function: min over x, max over y.
+    """Find a saddle point of a convex-concave function: min over x, max over y.
 
     Works under `jit`, `vmap` and `grad`. The result's `x`, `y` and `value` are differentiable with
     respect to `args`, values that `f` closes over, and the sets' parameters.
 
     Args:
-        f: `f(x, y, *args)`, a scalar that is convex in x and concave in y.
+        f: `f(x, y, *args)`, a scalar that is convex in x and concave in y. It is smooth, apart
+            from kinks such as `abs`, `maximum`, `max` and norms that enter through weighted sums.
         x0: The start for x: a scalar, array or pytree. It need not be feasible.
         y0: The start for y.
         args: Further arguments of `f`. New numbers and arrays here do not cause a new compilation.
@@ -226,7 +247,7 @@ def minimize(
     history: int = 0,
     progress: bool = False,
 ) -> Solution:
-    """Minimise a smooth convex `h(x, *args)` with `ANPE`, `ALEN` or `AIPE`.
+    """Minimise a convex `h(x, *args)` with `ANPE`, `ALEN` or `AIPE`.
 
     The options are those of `minimax_solve`. The result's `y` is None, and its `gap` bounds
     h(x) − min h.

@@ -9,7 +9,7 @@ from ..numerics import finite_or_zero, ratio, when
 from ..problem import Point, Problem
 from ..reductions import largest, one_pass
 from ..solution import Status
-from . import curvature
+from . import creases, curvature
 from .ledger import RUNNING, Run
 from .trend import Pace
 
@@ -121,13 +121,18 @@ def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
     level, last = accuracy(run.point.z), run.measure
     doubtful = default_tolerance & (run.status == Status.STALLED) & (last.backward <= level.target)
     least = jnp.where(doubtful, jnp.maximum(last.backward, level.target * level.floor), 0)
-    found = curvature.inspect(problem, run.best, run.magnitude, least / level.point)
+    found = curvature.inspect(
+        problem.around(run.best), run.best, run.magnitude, least / level.point
+    )
     value, unit = jnp.abs(run.point.value), run.trend.marks.unit
     zero = jnp.minimum(value, last.stake) <= level.target * unit
     zero |= value + last.stake <= level.acceptable * unit
     cleared = doubtful & (found.firm | zero)
     run = run.enter(run.point, last, jnp.array(False), cleared)
     status = jnp.where(cleared, int(Status.CONVERGED), run.status)
-    wrong = found.wrong & run.best.is_finite() & (status != Status.INFEASIBLE)
+    if (cancelled := creases.cancelled_kink(problem, run.best, run.magnitude)) is not False:
+        status = jnp.where(cancelled & (status == Status.CONVERGED), int(Status.STALLED), status)
+    wrong = found.wrong | creases.wrong_kink(problem, run.best.z, run.magnitude)
+    wrong &= run.best.is_finite() & (status != Status.INFEASIBLE)
     run = run._replace(status=jnp.where(wrong, int(Status.NOT_CONVEX_CONCAVE), status))
     return run.spend(hessians=found.hessians, hessian_products=found.products)

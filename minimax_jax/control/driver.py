@@ -60,7 +60,10 @@ def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
     problem, best = monitor.problem, run.best
     size, force = one_pass(norms=[best.z, run.magnitude])
     step = ratio(_SNAP * jnp.maximum(1, size), force)
-    point = problem.evaluate(problem.region.snap(best.z, -step * best.field))
+    z = problem.region.snap(best.z, -step * best.field)
+    point = (
+        problem.evaluate(z) if best.kinks is None else problem.through(best.kinks.slopes, z, None)
+    )
     certificate, unit = problem.certificate(point), run.trend.marks.unit
     now = stopping.measure(problem, point, certificate, run.magnitude, monitor.tol, unit)
     passes = now.shortfall <= jnp.maximum(run.best_measure.shortfall, accuracy(size).target)

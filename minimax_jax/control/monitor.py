@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
+from ..linalg.system import LinearAlgebra
 from ..numerics import select, when, zeros_from
 from ..problem import Point, Problem
 from ..reductions import largest
@@ -49,9 +50,11 @@ class Monitor:
             else None,
         )
 
-    def hessian(self, run: Run, z: Array, m: int) -> tuple[Any, Run]:
+    def hessian(
+        self, run: Run, z: Array, m: int, linear: LinearAlgebra | None = None
+    ) -> tuple[Any, Run]:
         """The Hessian for a step from z: a new one if the snapshot has served `m` steps."""
-        linear = self.problem.linear
+        linear = linear or self.problem.linear
         if m == 1:
             return linear.hessian(z), run.spend(hessians=int(linear.evaluates))
         due = (run.age >= m) & run.running

@@ -37,7 +37,7 @@ def sensitivity(problem: Problem, point: Point, seed: Array) -> Array:
     # Stay clear of the bounds, where f may have a pole.
     room = jnp.minimum(sizes(z), jnp.abs(z) + jnp.minimum(z - lower, upper - z))
     nearby = problem.region.reflect(z, width * room * probe(z, seed))
-    change = problem.objective.value_and_field(nearby)[1] - point.field
+    change = problem.around(point).objective.value_and_field(nearby)[1] - point.field
     return finite_or_zero(jnp.abs(change)) / width
 
 
@@ -46,6 +46,8 @@ def magnitude(problem: Problem, point: Point, sensitivity: Array) -> Array:
     size, floor = jnp.abs(point.field) + sensitivity, accuracy(point.z).floor
     if point.multipliers is not None:  # where f is constant, nothing else gives them a scale
         size += point.multipliers.uncancelled + floor**2
+    if point.kinks is not None:
+        size += point.kinks.uncancelled
     # The terms of an idle variable vanish with its error, so it needs its neighbours' scale.
     return size + floor * problem.objective.largest_per_player(size)
 

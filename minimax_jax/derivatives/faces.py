@@ -11,9 +11,13 @@ from ..numerics import embed, epsilon, finite_or_zero, join, loop, probe, varyin
 from ..problem import Point
 from ..reductions import largest
 from ..sets.constraints import AbsoluteSum, Equalities, Inequalities, Rows
+from ..sets.epigraphs import KinkedRows
 from ..sets.geometry import EuclideanBall
 from ..sets.region import Region
+from ..sets.spectra import Spectraplex
 from ..tracing.objective import Objective
+from ..tracing.planes import Plane
+from .holds import ConeHold, Holds, KinkHold, on_slopes
 
 
 class Face(NamedTuple):
@@ -22,6 +26,7 @@ class Face(NamedTuple):
     force: Array  # what holds them: positive at a lower bound, negative at an upper one
     active: Array  # for each row
     multipliers: Array  # zero for inactive rows
+    holds: Holds
 
 
 def _bounds(region: Region, z: Array) -> tuple[Array, Array]:
@@ -34,7 +39,9 @@ def _bounds(region: Region, z: Array) -> tuple[Array, Array]:
 
 def find_face(objective: Objective, region: Region, point: Point) -> Face:
     """A constraint is active if its multiplier is relatively larger than its slack."""
-    z, eps = point.z, epsilon(point.z)
+    z, eps, given = point.z, epsilon(point.z), point.multipliers
+    if point.kinks is not None:
+        objective = objective.on(list(map(Plane, point.kinks.slopes)))
 
     def response(change: Array) -> Array:
         return jnp.abs(finite_or_zero(objective.hessian_product(z, change)))
@@ -43,9 +50,15 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
     # Entries at zero that can move count too, or a force of pure rounding would look large.
     sizes = jnp.maximum(jnp.abs(z), jnp.minimum(1, jnp.minimum(z - lower, upper - z)))
     magnitude = jnp.abs(point.field) + response(sizes * probe(z))
+    if point.kinks is not None:
+        magnitude += point.kinks.uncancelled
     force, kink_distance = point.field, jnp.full_like(z, jnp.inf)
     actives, multipliers, forces, lengths = [], [], [], []
-    found = iter([] if point.multipliers is None else region.per_rows(point.multipliers.values))
+    found = iter([] if given is None else region.per_rows(given.values))
+    found_slopes, weights = (
+        iter([] if given is None else v) for v in (given and given.slopes, given and given.cones)
+    )
+    cones, of_rows = [], []
     for block in region.blocks:
         span = block.span
         # The block's typical force and length. Near zero, its width stands in for the length.
@@ -54,13 +67,18 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
             z.dtype
         )
         for rows in block.rows:
-            part, nu = z[rows.span], next(found, None)
+            part, nu, kinks = z[rows.span], next(found, None), next(found_slopes, None)
             if block.exact or nu is None:
                 nu = block.hull.multipliers(part, point.field[span])
             slopes = rows.slopes(part)
             active = nu * slopes**2 * length > typical * jnp.maximum(-rows.values(part), 0)
             active |= isinstance(rows, Equalities)
             nu = jnp.where(active, nu, 0)
+            held = None
+            if kinks is not None and isinstance(rows, KinkedRows):
+                held = KinkHold.at(rows.function, part, nu, kinks, jnp.full_like(part, typical))
+                rows = on_slopes(rows, held.slopes)
+            of_rows.append(held)
             force += embed(
                 jax.vjp(rows.tangent_values(part), part)[1](varying(nu))[0], rows.span, z.size
             )
@@ -69,6 +87,13 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
                 kink_distance = kink_distance.at[rows.span].min(distance)
             actives.append(active)
             multipliers.append(nu)
+        for cone in block.cones:
+            weight = next(weights, None)
+            weight = force[cone.span] if block.exact or weight is None else weight
+            cones.append(
+                ConeHold.at(cone, z[cone.span], weight, magnitude[cone.span] + eps * typical)
+            )
+            force -= embed(jnp.where(block.exact, 0, weight), cone.span, z.size)
         forces.append(block.hull.pool(magnitude[span])[0])
         lengths.append(jnp.full_like(z[span], length))
 
@@ -81,10 +106,15 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
     pinned = near & (jnp.abs(force) >= response(jnp.where(near, distance * probe(z) / 2, 0)))
     if region.free is not None:
         pinned |= ~region.free
-    if all(objective.structure().zero) and not any(map(_bends, region.rows)):
+    bends = region.cones or region.kinks or any(map(_bends, region.rows))
+    if not bends and all(objective.structure().zero):
         pinned = _balanced(objective.signs, region, pinned, actives, evidence)
     kinked = pinned & (kink_distance < bound_distance)
-    return Face(pinned, kinked, force, join(actives, z).astype(bool), join(multipliers, z))
+    of_f = point.kinks and KinkHold.at(
+        objective.kinked, z, jnp.ones(1, z.dtype), point.kinks.slopes, magnitude
+    )
+    holds = Holds(cones, of_f, of_rows)
+    return Face(pinned, kinked, force, join(actives, z).astype(bool), join(multipliers, z), holds)
 
 
 def _bends(rows: Rows) -> bool:
@@ -128,7 +158,9 @@ def pinned_values(region: Region, z: Array, face: Face) -> Array:
     lower, upper = _bounds(region, z)
     values = jnp.where((face.force > 0) | jnp.isinf(upper), lower, upper)
     for block in region.blocks:
-        if isinstance(block.hull, EuclideanBall):  # pinned only while its radius is zero
+        if isinstance(
+            block.hull, EuclideanBall | Spectraplex
+        ):  # pinned only while its size is zero
             corner = block.hull.support(z[block.span], face.force[block.span])[0]
             values = values.at[block.span].set(corner)
         for rows in block.rows:

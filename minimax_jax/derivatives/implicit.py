@@ -1,8 +1,8 @@
 """Derivatives of a solution, from its optimality condition, for every method and set.
 
-With the active constraints held as equalities, the solution w = (z, ν) is a stationary point of a
-Lagrangian L(w, θ). So ∇²L dw = −∂θ∇L dθ, and the value's derivative is ∂θL (the envelope theorem).
-A derivative that does not exist, or belongs to a failed solve, is NaN.
+With the active constraints held as equalities, the solution w = (z, ν, η) is a stationary point of
+a Lagrangian L(w, θ). So ∇²L dw = −∂θ∇L dθ, and the value's derivative is ∂θL (the envelope
+theorem). A derivative that does not exist, or belongs to a failed solve, is NaN.
 """
 
 import dataclasses
@@ -15,19 +15,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ..accuracy import accuracy
 from ..inputs import Inputs
 from ..linalg.choice import Plan, choose
 from ..linalg.krylov import refined
 from ..linalg.matrix_free import MatrixFree
 from ..linalg.system import System
 from ..matrices import Matrix
-from ..numerics import epsilon, join, ratio, varying
+from ..numerics import embed, epsilon, join, ratio, split, varying
 from ..problem import Point
 from ..sets.constraints import Inequalities, Linearisation, Rows
+from ..sets.epigraphs import KinkedRows
 from ..sets.region import Region
 from ..tracing.objective import Objective
+from ..tracing.planes import Plane
 from ..tracing.targets import with_host_or_without
 from .faces import Face, find_face, pinned_values
+from .holds import on_slopes
 
 _MEMORY = 15  # nearly dependent constraints that a derivative can resolve, for two vectors each
 
@@ -46,11 +50,38 @@ def _lagrangian(inputs: Inputs, w: Array, at: Array, face: Face) -> Array:
     # Pinned entries follow their bounds, but from where the solver left them: f may have no
     # derivative on the bound itself.
     z = jnp.where(face.pinned, at + (targets - lax.stop_gradient(targets)), w[: at.size])
-    terms = [
-        (-1) ** region.player(rows.span) * rows.tangent_values(at[rows.span])(z[rows.span])
-        for rows in region.rows
-    ]
-    return objective.value(z) + jnp.where(face.active, w[at.size :] * join(terms, z), 0).sum()
+    multipliers, holds = w[at.size : at.size + face.active.size], face.holds
+    of_cones, of_f, of_rows = _etas(region, face, w[at.size + face.active.size :])
+    terms = []
+    for rows, hold, etas in zip(region.rows, holds.rows, of_rows, strict=True):
+        if hold is not None and isinstance(rows, KinkedRows):
+            values = hold.output(rows.function, z[rows.span], etas)
+        else:
+            values = rows.tangent_values(at[rows.span])(z[rows.span])
+        terms.append((-1) ** region.player(rows.span) * values)
+    if holds.objective is None:
+        total = objective.value(z)
+    else:
+        total = holds.objective.output(objective.kinked, z, of_f)[0]
+    for cone, held, eta in zip(region.cones, holds.cones, of_cones, strict=True):
+        total += (-1) ** region.player(cone.span) * held.term(
+            cone.triangles.unpack(z[cone.span]), eta
+        )
+    return total + jnp.where(face.active, multipliers * join(terms, z), 0).sum()
+
+
+def _etas(region: Region, face: Face, flat: Array) -> Any:
+    """The holds' multipliers, from their part of w."""
+    springs, structure = jax.tree.flatten(face.holds.signed_springs(region))
+    return structure.unflatten(split(flat, [leaf.shape for leaf in springs]))
+
+
+def _stationary(point: Point, face: Face) -> Array:
+    """The solution w."""
+    holds = face.holds
+    springs = [hold.springs for hold in (*holds.cones, holds.objective, *holds.rows) if hold]
+    etas = jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(springs)), point.z.dtype)
+    return join([point.z, face.multipliers, etas], point.z)
 
 
 def _active_rows(rows: Rows, z: Array, active: Array) -> Matrix | Callable[[Array], Array]:
@@ -64,12 +95,17 @@ def _tangent_system(objective: Objective, region: Region, z: Array, face: Face) 
     """∇²L without f's Hessian. An inactive row is replaced by the equation dν = 0."""
     terms = []
     actives, multipliers = region.per_rows(face.active), region.per_rows(face.multipliers)
-    for rows, active, nu in zip(region.rows, actives, multipliers, strict=True):
+    for rows, active, nu, hold in zip(
+        region.rows, actives, multipliers, face.holds.rows, strict=True
+    ):
         part = z[rows.span]
+        if hold is not None and isinstance(rows, KinkedRows):
+            rows = on_slopes(rows, hold.slopes)
         term = rows.second_order(part, nu) if isinstance(rows, Inequalities) else Linearisation()
         compliance = (~active).astype(z.dtype)
         term = term._replace(compliance=compliance, patterns=rows.patterns)
         terms.append((rows.span, term._replace(rows=_active_rows(rows, part, active))))
+    terms += face.holds.terms(region, z)
     system = System.assemble(objective, 0.0, terms, ~face.pinned)
     return dataclasses.replace(system, damping=epsilon(z) ** 0.75)
 
@@ -80,6 +116,8 @@ def _solve_tangent(
     """Solve ∇²L dw = rhs on the face. NaN if a singular matrix leaves it without a solution."""
     with jax.default_matmul_precision("highest"):
         objective, region = inputs.objective, inputs.region(plan)
+        if face.holds.objective is not None:
+            objective = objective.on(list(map(Plane, face.holds.objective.slopes)))
         linear, _ = choose(objective, region, z, hessian_option, plan, exact=True)
         if isinstance(linear, MatrixFree):
             linear = dataclasses.replace(linear, tolerance=epsilon(z) ** 0.4)
@@ -90,13 +128,39 @@ def _solve_tangent(
         scale = linear.row_scale(factors)
 
         def product(v: Array) -> Array:
-            return scale * system.product(lambda v: linear.product(hessian, v), scale * v)
+            return system.product(lambda v: linear.product(hessian, v), v)
 
         def solve(defect: Array) -> Array:
-            return ratio(linear.solve(hessian, system, factors, ratio(defect, scale))[0], scale)
+            return linear.solve(hessian, system, factors, defect)[0]
 
-        solution, error = refined(product, solve, scale * rhs, _MEMORY if linear.factorises else 1)
+        if rhs.size > scale.size:
+            product, solve, scale = _with_holds(inputs, z, face, solve, scale)
+        solution, error = refined(
+            lambda v: scale * product(scale * v),
+            lambda defect: ratio(solve(ratio(defect, scale)), scale),
+            scale * rhs,
+            _MEMORY if linear.factorises else 1,
+        )
         return jnp.where(error <= epsilon(z) ** (1 / 3), scale * solution, jnp.nan)
+
+
+def _with_holds(
+    inputs: Inputs, z: Array, face: Face, sprung: Callable[[Array], Array], scale: Array
+) -> tuple[Any, Any, Array]:
+    """The whole system's product, rough solver and scale, from those with springs for holds."""
+    springs = join(
+        [v.ravel() for v in jax.tree.leaves(face.holds.signed_springs(inputs.region()))], z
+    )
+    w, size = join([z, face.multipliers, 0 * springs], z), scale.size
+    product = jax.linearize(lambda w: jax.grad(_lagrangian, 1)(inputs, w, z, face), w)[1]
+
+    def solve(defect: Array) -> Array:
+        pushed = product(embed(springs * defect[size:], slice(size, w.size), w.size))[:size]
+        step = sprung(defect[:size] + pushed)
+        stretch = product(embed(step, slice(0, size), w.size))[size:] - defect[size:]
+        return join([step, springs * stretch], z)
+
+    return product, solve, join([scale, jnp.sqrt(jnp.abs(springs)) / accuracy(z).far], z)
 
 
 def _unless_failed(converged: Array, rhs: Array, solution: Array) -> Array:
@@ -120,7 +184,7 @@ def _perturb(function: Callable[[Inputs], Any], inputs: Inputs, tangents: Inputs
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _stationary_point(hessian: str, inputs: Inputs, found: Found, face: Face) -> Array:
-    return join([found.point.z, face.multipliers], found.point.z)
+    return _stationary(found.point, face)
 
 
 @functools.partial(_stationary_point.defjvp, symbolic_zeros=True)

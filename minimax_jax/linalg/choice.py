@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..sets.constraints import Inequalities, Patterns
+from ..sets.constraints import Patterns
 from ..sets.geometry import Simplices
 from ..sets.region import Region
 from ..tracing.colouring import Colouring
@@ -30,11 +30,10 @@ class Plan(NamedTuple):
 
 def _eliminable(objective: Objective, structure: Structure, region: Region) -> int | None:
     """The larger player whose block of the Newton matrix is diagonal, if there is one."""
-    curved = [r.span for r in region.rows if isinstance(r, Inequalities) and r.curved]
     players = [
         player
         for player in (1, 0)
-        if structure.diagonal[player] and player not in map(region.player, curved)
+        if structure.diagonal[player] and player not in map(region.player, region.curved_spans)
     ]
     best = max(players, key=lambda player: objective.layouts[player].size, default=None)
     return best if best is not None and objective.layouts[best].size else None
@@ -96,7 +95,8 @@ def rival_seconds(objective: Objective, region: Region) -> float:
         return costs.matrix_free(sizes.work + unknowns)
     if _like_dense_rows(structure.heaviest + sizes.stored, sizes.kept, unknowns):
         return 0
-    columns = 0 if structure.quadratic else costs.products(sizes.kept, structure.work)
+    constant = structure.quadratic and not (region.kinks and region.kinks.curved_spans)
+    columns = 0 if constant else costs.products(sizes.kept, structure.work)
     return costs.dense(sizes.kept, unknowns) + columns
 
 

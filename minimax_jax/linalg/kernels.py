@@ -13,17 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import batch_last, varying
+from ..numerics import batch_last, one_at_a_time_on_cpu, varying
 
 T = TypeVar("T")
 
 SMALL = 32  # rows
 _UNROLLED = 2  # rows; their eliminations take fewer kernels than a loop does
-
-
-def _one_at_a_time_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
-    sequential = jax.custom_batching.sequential_vmap(function)
-    return jax.jit(lambda *args: lax.platform_dependent(*args, cpu=sequential, default=function))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -44,26 +39,26 @@ def _library_lu_solve(lu: Array, permutation: Array, rhs: Array) -> Array:
     return solve(lu.T, half, left_side=True, lower=False)[:, 0]
 
 
-@_one_at_a_time_on_cpu
+@one_at_a_time_on_cpu
 def cholesky(matrix: Array) -> Array:
     """Lᵀ, where L Lᵀ is the symmetric `matrix`; NaN if that is not positive definite."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
-@_one_at_a_time_on_cpu
+@one_at_a_time_on_cpu
 def forward_substitute(factor: Array, rows: Array) -> Array:
     """L⁻¹ applied to each of `rows`."""
     return lax.linalg.triangular_solve(factor.T, rows.T, left_side=True, lower=True).T
 
 
-@_one_at_a_time_on_cpu
+@one_at_a_time_on_cpu
 def back_substitute(factor: Array, rhs: Array) -> Array:
     """L⁻ᵀ rhs."""
     solve = lax.linalg.triangular_solve
     return solve(factor.T, rhs[:, None], left_side=True, lower=True, transpose_a=True)[:, 0]
 
 
-@_one_at_a_time_on_cpu
+@one_at_a_time_on_cpu
 def pseudoinverse(matrix: Array) -> Array:
     return jnp.linalg.pinv(matrix)
 

@@ -100,6 +100,8 @@ def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
 
     margin = fraction * lengths
     gap = stake(region, problem.certificate(point), 0.0, jnp.abs(point.z) + margin)
+    if region.kinks is not None:
+        gap += region.kinks.stake(point.z, margin)
     gap = jnp.where(gap > 0, gap, 1) * (1 if region.exact else _GENEROSITY)
     lower, upper = region.enclosure(z)
     margin = jnp.minimum(margin, fraction * (upper - lower) / 2)

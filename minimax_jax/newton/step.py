@@ -26,6 +26,7 @@ from ..reductions import total
 from .line_search import line_search
 from .regularisation import Weights, damping_metric
 from .secants import MOST_UPDATES, Secants
+from .snapping import can_snap, snapped
 from .start import start
 
 _SHORT = 0.1  # a step of less than this share has failed, whether the boundary or f cut it
@@ -79,7 +80,7 @@ class AdaptiveNpe(Stepper):
         z = state.point.z
         if self.m > 1:
             state = state._replace(kept=nothing_kept(problem, z))
-        if self.m > 1 and problem.linear.evaluates:
+        if self.m > 1 and problem.linear.evaluates and not problem.objective.lifted:
             state = state._replace(secants=Secants.none(min(self.m - 1, MOST_UPDATES), z))
         return state, run
 
@@ -112,15 +113,20 @@ class AdaptiveNpe(Stepper):
         return lambda _: corrected, state._replace(kept=kept, secants=secants), run
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
-        region, linear = problem.region, problem.linear
-        last, z, duals = state.point, state.point.z, state.duals
-        hessian, run = self.monitor.hessian(run, z, self.m)
+        region, last, z, duals = problem.region, state.point, state.point.z, state.duals
+        model = problem
+        if region.kinks is not None:
+            model = problem.on(region.kinks.planes(z, region.dual_of(region.kinks, duals)))
+        linear = model.linear
+        hessian, run = self.monitor.hessian(run, z, self.m, linear)
         stale = run.age > 1 if self.m > 1 else jnp.array(False)
         metric = damping_metric(problem, z, run.magnitude)
         system, lam = state.weights.system(problem, last, duals, metric)
-        solver, state, run = self._factorise(problem, state, run, hessian, system, stale)
+        solver, state, run = self._factorise(model, state, run, hessian, system, stale)
 
         def field(point: Point) -> Array:
+            if region.kinks is not None:  # they bring f's own field, at their levels
+                point = point._replace(field=jnp.zeros_like(z))
             return problem.field(point) + lam * (point.z - z)
 
         gap = interior.complementarity(duals, z)
@@ -155,4 +161,9 @@ class AdaptiveNpe(Stepper):
         state = State(
             point, search.duals, weights, blocked, search.misfit, least, state.kept, secants
         )
+        if can_snap(problem):
+            point, run = (
+                snapped(problem, point, search.duals, run.magnitude),
+                run.spend(gradients=1),
+            )
         return state, self.monitor.observe(run, point)

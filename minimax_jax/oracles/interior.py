@@ -17,6 +17,7 @@ Duals = tuple[Dual, ...]
 
 TO_BOUNDARY = 0.99  # the share of the way that a step may go, so slacks fall at most a hundredfold
 _CENTRING_POWER = 3  # Mehrotra's: the further the predictor gets, the less centring is needed
+_LEAST_CENTRING = 0.1  # off the central path, a point of a curved cone has half the digits
 _STRETCH = 2  # a corrector is built for a step this many times as long as the last one
 _SPREAD = 10  # Gondzio's: products within this factor of the target need no correction
 
@@ -121,12 +122,10 @@ def newton_direction(
         dz, offset, changes = system.mask(unknowns[: z.size]), z.size, []
         for (barrier, dual), target in zip(barriers, targets, strict=True):
             dnu = unknowns[offset : offset + barrier.count]
-            changes.append(barrier.direction(dual, target, dz[barrier.span], dnu))
+            changes.append(barrier.direction(z[barrier.span], dual, target, dz[barrier.span], dnu))
             offset += barrier.count
-        shrinkage = [
-            jnp.maximum(-change.slack / dual.slack, -ratio(change.weight, dual.weight))
-            for dual, change in zip(duals, changes, strict=True)
-        ]
+        pairs = zip(barriers, changes, strict=True)
+        shrinkage = [barrier.shrinkage(dual, change) for (barrier, dual), change in pairs]
         to_boundary = 1 / jnp.maximum(one_pass(maxima=[join(shrinkage, z)])[0], 0.5)
         return Direction(dz, tuple(changes), to_boundary), jnp.int32(products)
 
@@ -142,17 +141,22 @@ def newton_direction(
             barriers, last.direction.duals, last.targets, strict=True
         ):
             # A predictor that was cut short says little about the second-order term of a full step.
-            target = last.mu - reach * change.slack * change.weight
+            centre = jnp.where(barrier.present(dual), last.mu, 0)
+            target = centre - reach * barrier.product(dual, change)
             if correctors > 1:
                 ahead = (dual.slack + reach * change.slack) * (dual.weight + reach * change.weight)
                 excess = ahead - jnp.clip(ahead, last.mu / _SPREAD, last.mu * _SPREAD)
                 evened = old - jnp.minimum(excess, last.mu * _SPREAD)
-                target = jnp.where(last.number > 1, evened, target)
-            targets.append(jnp.where(barrier.present(dual), target, 0))
+                evened = jnp.where(barrier.present(dual), evened, 0)
+                target = jnp.where((last.number > 1) & barrier.scalar(dual), evened, target)
+            targets.append(target)
         direction, spent = towards(tuple(targets), solver(last.number == 0))
         longest = jnp.minimum(direction.to_boundary, 1)
         left = ratio(complementarity(moved(duals, direction.duals, longest), z), current)
-        aim = jnp.clip(current * jnp.clip(left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER, *limits)
+        centring = jnp.clip(left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER
+        if any(barrier.is_round for barrier in region.barriers):
+            centring = jnp.maximum(centring, _LEAST_CENTRING)
+        aim = jnp.clip(current * centring, *limits)
         helped = (last.number < 2) | (direction.to_boundary > last.direction.to_boundary)
         return _Round(
             last.number + 1,

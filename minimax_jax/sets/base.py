@@ -11,6 +11,7 @@ from jax import Array
 
 from ..tracing.layout import Layout, PyTree
 from .constraints import Rows
+from .folding import intersect_folded
 from .geometry import Space
 from .region import Block, intersect
 
@@ -19,17 +20,23 @@ class Set(abc.ABC):
     """A closed convex set. `a & b` is the intersection of two."""
 
     _fields: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()  # parameters that are part of the program
+    _reads_triangles: ClassVar[bool] = False  # whether `_blocks` can take a packed layout
 
     def __init_subclass__(cls) -> None:
-        def rebuild(_: None, values: list[Any]) -> "Set":
+        def rebuild(static: tuple[Any, ...] | None, values: list[Any]) -> "Set":
             # JAX rebuilds pytrees around placeholders, which the constructors would refuse.
             instance = object.__new__(cls)
             instance.__dict__.update(zip(cls._fields, values, strict=True))
+            instance.__dict__.update(zip(cls._static, static or (), strict=False))
             return instance
 
-        jax.tree_util.register_pytree_node(
-            cls, lambda self: ([getattr(self, name) for name in cls._fields], None), rebuild
-        )
+        def flatten(self: "Set") -> tuple[list[Any], tuple[Any, ...] | None]:
+            static = tuple(getattr(self, name) for name in cls._static)
+            given = any(value is not None for value in static)
+            return [getattr(self, name) for name in cls._fields], static if given else None
+
+        jax.tree_util.register_pytree_node(cls, flatten, rebuild)
 
     def __and__(self, other: "Set") -> "Set":
         if not isinstance(other, Set):
@@ -37,9 +44,14 @@ class Set(abc.ABC):
         return Intersection(self, other)
 
     def __repr__(self) -> str:
-        given = ((name, getattr(self, name)) for name in self._fields)
+        given = ((name, getattr(self, name)) for name in self._fields + self._static)
         shown = ", ".join(f"{name}={value!r}" for name, value in given if value is not None)
         return f"{type(self).__name__}({shown})"
+
+    @property
+    def _symmetric(self) -> bool:
+        """Whether it holds only symmetric matrices, which the solver then packs."""
+        return False
 
     def _traced(self, layout: Layout) -> "Set":
         """The same set with any Python function traced, ready to cross `jit`."""
@@ -101,6 +113,10 @@ class Intersection(Set):
     def _traced(self, layout: Layout) -> Set:
         return Intersection(self._first._traced(layout), self._second._traced(layout))
 
+    @property
+    def _symmetric(self) -> bool:
+        return self._first._symmetric or self._second._symmetric
+
     def _members(self) -> Iterator[Set]:
         for member in (self._first, self._second):
             if isinstance(member, Intersection):
@@ -109,8 +125,15 @@ class Intersection(Set):
                 yield member
 
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        members = [list(member._blocks(layout, span)) for member in self._members()]
-        if len(members) <= 1:
+        members, others, whole = [], [], layout.unpacked()
+        for member in self._members():
+            if self._symmetric and not member._reads_triangles:
+                others.append(list(member._blocks(whole, slice(0, whole.size))))
+            else:
+                members.append(list(member._blocks(layout, span)))
+        if len(members + others) <= 1:
             yield from members[0] if members else [open_block(span)]
+        elif self._symmetric:
+            yield intersect_folded(layout, span, members, others)
         else:
             yield intersect(span, members, layout.dtype)

@@ -1,11 +1,13 @@
 """Match a set, or a pytree of sets, to a variable."""
 
+import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 
-from ..tracing.layout import Layout, PyTree
+from ..tracing.layout import Layout, PyTree, Triangles
 from .base import Set
 from .region import Block, Region
 
@@ -29,14 +31,37 @@ def _pairs(sets: PyTree, layout: Layout, name: str) -> tuple[list[tuple[Set, Lay
             f"{name}_set has structure {structure}, which is not a prefix of the structure of "
             f"{name}0, {layout.structure}"
         ) from None
-    layouts = [Layout.of(part, layout.dtype) for part in parts]
+    layouts, triangles = [], iter(layout.triangles)
+    for part in parts:
+        whole = Layout.of(part, layout.dtype)
+        layouts.append(
+            dataclasses.replace(whole, triangles=tuple(next(triangles) for _ in whole.shapes))
+        )
     return list(zip(members, layouts, strict=True)), structure
 
 
-def trace_sets(sets: PyTree, layout: Layout, name: str) -> PyTree:
-    """Check that `sets` fits the variable called `name`, and trace any constraint functions."""
+def _triangles(shape: tuple[int, ...], name: str) -> Triangles | None:
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(
+            f"{name}_set does not fit {name}0: Semidefinite needs square matrices on the last two "
+            f"axes, not shape {shape}"
+        )
+    return Triangles(math.prod(shape[:-2]), shape[-1]) if math.prod(shape) else None
+
+
+def fit_sets(sets: PyTree, layout: Layout, name: str) -> tuple[PyTree, Layout]:
+    """Check that `sets` fits the variable called `name`.
+
+    Returns them with any constraint functions traced, and the layout with symmetric leaves packed.
+    """
     pairs, structure = _pairs(sets, layout, name)
-    return structure.unflatten(member._traced(part) for member, part in pairs)
+    triangles = tuple(
+        _triangles(shape, name) if member._symmetric else None
+        for member, part in pairs
+        for shape in part.shapes
+    )
+    traced = structure.unflatten(member._traced(part) for member, part in pairs)
+    return traced, dataclasses.replace(layout, triangles=triangles)
 
 
 def bind(sets: tuple[PyTree, PyTree], layouts: tuple[Layout, Layout]) -> Region:

@@ -12,15 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from ..matrices import Entries, Matrix, is_sparse, real_sparse
 from ..numerics import tiny
 from ..tracing.layout import Layout, PyTree, with_arrays
+from ..tracing.planes import Kinked
 from ..tracing.program import Traced, trace
+from .balls import BallRows
 from .base import Intersection, Set, broadcast, open_block, require, spread
 from .constraints import AbsoluteSum, Equalities, Inequalities, Rows
-from .geometry import CrossPolytope, EuclideanBall, Interval, Simplices
+from .epigraphs import KinkedRows
+from .geometry import Balls, CrossPolytope, EuclideanBall, Interval, Simplices
 from .region import Block, interval_block
+from .spectra import AnyTrace, MatrixCone, Spectraplex, trace_rows
 from .trees import Plans, Tree
 
 
@@ -85,13 +90,54 @@ class _NormBall(Set):
 
 
 class Ball(_NormBall):
-    """`‖z − center‖₂ <= radius`, over all the entries that the set covers."""
+    """`‖z − center‖₂ <= radius`, over all the entries that the set covers.
+
+    With `axis`, an integer or a tuple of them, each vector along it has a ball of its own. `radius`
+    is then a number, or an array with an entry for each vector.
+    """
+
+    _static = ("axis",)
+    axis: int | tuple[int, ...] | None = None
+
+    def __init__(
+        self, radius: Any = 1.0, center: PyTree = 0.0, axis: int | tuple[int, ...] | None = None
+    ) -> None:
+        super().__init__(radius, center)
+        axes = axis if isinstance(axis, tuple) else (axis,)
+        if axis is not None:
+            if not all(isinstance(k, int | np.integer) and not isinstance(k, bool) for k in axes):
+                raise TypeError(f"Ball's axis must be None, an integer or a tuple, not {axis!r}")
+            self.axis = axis
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        if self.axis is None:
+            yield from super()._blocks(layout, span)
+            return
+        centers, start = spread(self.center, layout, "Ball's center"), 0
+        for shape in filter(math.prod, layout.shapes):
+            axes = tuple(sorted(normalize_axis_tuple(self.axis, len(shape), "Ball's axis")))
+            thin = tuple(1 if k in axes else size for k, size in enumerate(shape))
+            each = tuple(size for k, size in enumerate(shape) if k not in axes)
+            wanted = thin if jnp.ndim(self.radius) == len(shape) else each
+            radii, stop = (
+                broadcast(self.radius, wanted, layout, "Ball's radius"),
+                start + math.prod(shape),
+            )
+            radius = jnp.broadcast_to(radii.reshape(thin), shape).ravel()
+            hull = Balls(centers[start:stop], radius, shape, axes)
+            leaf = slice(span.start + start, span.start + stop)
+            rows = BallRows.of(leaf, hull, radii)
+            yield Block(
+                leaf, hull, rows=(rows,), fixed=radius <= tiny(radius), empty=jnp.any(radii < 0)
+            )
+            start = stop
 
     def _describe(self, span: slice, center: Array, radius: Array) -> tuple[EuclideanBall, Rows]:
         def values(z: Array) -> Array:
             return (jnp.sum((z - center) ** 2)[None] - radius**2) / 2
 
-        return EuclideanBall(center, radius), Inequalities(span, 1, values, spherical=True)
+        rows = Inequalities(span, 1, values, diagonal=lambda nu: jnp.full_like(center, nu[0]))
+        return EuclideanBall(center, radius), rows
 
 
 class L1Ball(_NormBall):
@@ -144,6 +190,47 @@ class Simplex(Set):
 
 def _excess(z: Array, totals: Array) -> Array:
     return z.reshape(totals.size, -1).sum(-1) - totals
+
+
+class Semidefinite(Set):
+    """Each matrix on the last two axes is symmetric and positive semidefinite.
+
+    `trace` is None for any trace, a number, or an array with an entry for each matrix.
+    """
+
+    _fields = ("trace",)
+    _reads_triangles = True
+
+    def __init__(self, trace: Any = None) -> None:
+        self.trace = with_arrays(trace, "Semidefinite's trace")
+        message = "Semidefinite's trace must be None, or finite and not negative"
+        require(lambda t: (t >= 0) & np.isfinite(t), message, self.trace)
+
+    @property
+    def _symmetric(self) -> bool:
+        return True
+
+    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+        start = span.start
+        for shape, triangles in zip(layout.shapes, layout.triangles, strict=True):
+            if triangles is None:
+                continue
+            leaf = slice(start, start := start + triangles.count * triangles.width)
+            if self.trace is None:
+                cone = MatrixCone(leaf, triangles, jnp.ones(triangles.count, bool))
+                yield Block(leaf, AnyTrace(triangles), cones=(cone,))
+                continue
+            totals = broadcast(self.trace, shape[:-2], layout, "Semidefinite's trace")
+            matrix = trace_rows(triangles, layout.dtype)
+            values = functools.partial(_affine, matrix=matrix, limits=totals)
+            yield Block(
+                leaf,
+                Spectraplex(triangles, totals[:, None]),
+                rows=(Equalities(leaf, totals.size, values, matrix),),
+                fixed=jnp.repeat(totals == 0, triangles.width),
+                empty=jnp.any(totals < 0),
+                cones=(MatrixCone(leaf, triangles, totals != 0),),
+            )
 
 
 class Treeplex(Set):
@@ -249,12 +336,13 @@ def _affine(z: Array, matrix: Matrix, limits: Array) -> Array:
 
 
 class Constraint(Set):
-    """`g(z, *args) <= 0`, for a smooth convex `g` with a scalar or an array of values.
+    """`g(z, *args) <= 0`, for a convex `g` with a scalar or an array of values.
 
     z is shaped like the part of the start that the set covers.
     """
 
     _fields = ("g", "args")
+    _reads_triangles = True
 
     def __init__(self, g: Callable[..., Array], args: tuple[Any, ...] = ()) -> None:
         if not callable(g):
@@ -279,6 +367,8 @@ class Constraint(Set):
         ):
             raise TypeError("Constraint's g must return real values to keep <= 0, not a comparison")
         rows = Inequalities(span, output.size, lambda z: output.flatten(g(layout.unflatten(z))))
+        if (kinked := Kinked(g, (layout,))).lifting.kinks:
+            rows = KinkedRows.of(span, output.size, kinked)
         yield open_block(span, *[rows][: output.size])
 
 
@@ -304,6 +394,7 @@ def is_bounded(sets: PyTree) -> bool:
         if isinstance(member, Box):
             return finite(member.lower), finite(member.upper)
         closed = isinstance(member, _NormBall | Simplex | Treeplex)
+        closed |= isinstance(member, Semidefinite) and member.trace is not None
         return closed or isinstance(member, NonNegative), closed
 
     def finite(bound: PyTree) -> bool:

@@ -10,7 +10,7 @@ where each constraint supplies its own terms, given a target for the products sl
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -18,9 +18,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
+from ..cones import Orthant
 from ..matrices import Matrix, magnitudes, row_lengths
 from ..numerics import finite_or_zero, probe, tiny, varying
-from ..reductions import norm
+from ..reductions import largest, norm
 from ..tracing.colouring import Colouring
 
 
@@ -60,9 +61,30 @@ class Barrier(abc.ABC):
         """The number of rows."""
         return 0
 
+    @property
+    def curved_spans(self) -> tuple[slice, ...]:
+        """Where its `terms` are neither diagonal nor rows."""
+        return ()
+
+    @property
+    def is_round(self) -> bool:
+        """Whether some of its pairs are in a cone with a curved boundary."""
+        return False
+
     def present(self, dual: Dual) -> Array:
-        """Which complementary pairs are real, and not placeholders for infinite bounds."""
+        """The pairs' identity: not placeholders for infinite bounds, nor a cone's other axes."""
         return jnp.ones(dual.slack.shape, bool)
+
+    def scalar(self, dual: Dual) -> Array | bool:
+        """Which entries are pairs of single numbers."""
+        return True
+
+    def product(self, dual: Dual, change: Dual) -> Array:
+        """See `Cone`, also for the next."""
+        return Orthant(dual.slack, dual.weight).product(change.slack, change.weight)
+
+    def shrinkage(self, dual: Dual, change: Dual) -> Array:
+        return Orthant(dual.slack, dual.weight).shrinkage(change.slack, change.weight)
 
     @abc.abstractmethod
     def start(self, z: Array, mu: Array, margin: Array) -> Dual:
@@ -71,14 +93,18 @@ class Barrier(abc.ABC):
     @abc.abstractmethod
     def normal(self, z: Array, dual: Dual) -> Array: ...
 
-    @abc.abstractmethod
-    def linearise(self, z: Array, dual: Dual) -> Linearisation: ...
+    def linearise(self, z: Array, dual: Dual) -> Linearisation:
+        return Linearisation()
+
+    def terms(self, z: Array, dual: Dual) -> Iterator[tuple[slice, Linearisation]]:
+        """Its terms in the Newton matrix, each with the entries of the whole z that it acts on."""
+        yield self.span, self.linearise(z, dual)
 
     @abc.abstractmethod
     def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]: ...
 
     @abc.abstractmethod
-    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual: ...
+    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual: ...
 
     def settle(self, z: Array, dual: Dual) -> Dual:
         """Make the slacks agree with z after a step."""
@@ -112,7 +138,7 @@ class Bound(Barrier):
     def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
         return -self.side * target / dual.slack, z[:0]
 
-    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
+    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
         slack = jnp.where(self.mask, self.side * dz, 0)
         return Dual(slack, (target - dual.weight * slack) / dual.slack - dual.weight, dnu)
 
@@ -178,6 +204,10 @@ class Rows(Barrier):
     def normal(self, z: Array, dual: Dual) -> Array:
         return jax.vjp(self.values, z)[1](varying(self.multipliers(dual)))[0]
 
+    def products(self, z: Array, dual: Dual, normal: Array) -> Array:
+        """Terms whose sum is at most ⟨normal, z − z'⟩ for each z' that meets the rows."""
+        return self.multipliers(dual) * self.values(z)
+
     def rows(self, z: Array) -> Matrix | Callable[[Array], Array]:
         return self._jacobian(z) if self.matrix is None else self.matrix
 
@@ -201,7 +231,7 @@ class Equalities(Rows):
     def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
         return self.normal(z, dual), -self.values(z)
 
-    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
+    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
         return dual._replace(free=dnu)
 
 
@@ -209,12 +239,17 @@ class Equalities(Rows):
 class Inequalities(Rows):
     """Smooth convex inequalities, with slacks of their own so that z may start outside."""
 
-    spherical: bool = False  # one row whose Hessian is the identity
+    # If the Hessian of ⟨multipliers, values⟩ is diagonal, as for balls, this gives its entries.
+    diagonal: Callable[[Array], Array] | None = None
 
     @property
     def curved(self) -> bool:
         """Whether the rows add a dense term to the Newton matrix."""
-        return self.matrix is None and not self.spherical
+        return self.matrix is None and self.diagonal is None
+
+    @property
+    def curved_spans(self) -> tuple[slice, ...]:
+        return (self.span,) * self.curved
 
     def start(self, z: Array, mu: Array, margin: Array) -> Dual:
         if self.matrix is None:
@@ -232,7 +267,7 @@ class Inequalities(Rows):
     def second_order(self, z: Array, multipliers: Array) -> Linearisation:
         if self.curved:
             return Linearisation(curvature=self.curvature(z, multipliers))
-        return Linearisation(jnp.full_like(z, multipliers[0]) if self.spherical else None)
+        return Linearisation(self.diagonal(multipliers) if self.diagonal else None)
 
     def linearise(self, z: Array, dual: Dual) -> Linearisation:
         terms = self.second_order(z, dual.weight)
@@ -242,7 +277,7 @@ class Inequalities(Rows):
     def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
         return self.normal(z, dual), -self.values(z) - target / dual.weight
 
-    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
+    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
         return Dual((target - dual.slack * dnu) / dual.weight - dual.slack, dnu, dual.free)
 
 
@@ -283,6 +318,9 @@ class AbsoluteSum(Rows):
         below, above, _ = self._split(dual.weight)
         return below - above
 
+    def products(self, z: Array, dual: Dual, normal: Array) -> Array:
+        return (normal @ (z - self.center) - self.radius * largest(normal))[None]
+
     def _stiffness(self, dual: Dual) -> tuple[Array, Array]:
         """The stiffness of each t, and how t follows z."""
         below, above, _ = self._split(dual.weight / dual.slack)
@@ -305,7 +343,7 @@ class AbsoluteSum(Rows):
         used = jnp.sum(dual.slack[:-1]) / 2 + jnp.sum(self._lift(dual, target))
         return pull, self.radius - used - target[-1:] / dual.weight[-1]
 
-    def direction(self, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
+    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
         below, above, _ = self._split(dual.weight / dual.slack)
         stiffness = below + above
         lift = self._lift(dual, target) - dnu / stiffness

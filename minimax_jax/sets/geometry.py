@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import jax
@@ -85,6 +86,10 @@ class Geometry(abc.ABC):
     def restore(self, z: Array) -> Array:
         """Like `rescale`, but strictly within the bounds: for use after a Newton step."""
         return self.rescale(z)
+
+    def enter(self, v: Array) -> Array:
+        """The projection, strictly within the bounds."""
+        return self.restore(self.project(v))
 
     def unit(self, z: Array) -> Array:
         """The length that the distance to a bound is compared with, even for an entry at zero."""
@@ -248,6 +253,52 @@ class EuclideanBall(Geometry):
 
     def multipliers(self, z: Array, g: Array) -> Array:
         return jnp.maximum(ratio(-g @ (z - self.center), self.radius**2), 0)[None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Balls(EuclideanBall):
+    """One for each vector along `axes` of an array of `shape`. Each entry has its ball's radius."""
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+
+    def sums(self, v: Array) -> Array:
+        """One for each ball."""
+        return v.reshape(self.shape).sum(self.axes).ravel()
+
+    def spread(self, per_ball: Array) -> Array:
+        thin = [1 if axis in self.axes else size for axis, size in enumerate(self.shape)]
+        return jnp.broadcast_to(per_ball.reshape(thin), self.shape).ravel()
+
+    @property
+    def _width(self) -> int:
+        return math.prod(self.shape[axis] for axis in self.axes)
+
+    def columns(self, v: Array) -> Array:
+        """One for each ball."""
+        first = tuple(range(len(self.axes)))
+        return jnp.moveaxis(v.reshape(self.shape), self.axes, first).reshape(self._width, -1)
+
+    def flat(self, columns: Array) -> Array:
+        """The inverse of `columns`."""
+        order = [*self.axes, *(axis for axis in range(len(self.shape)) if axis not in self.axes)]
+        moved = columns.reshape([self.shape[axis] for axis in order])
+        return jnp.moveaxis(moved, tuple(range(len(self.axes))), self.axes).ravel()
+
+    def length(self, v: Array) -> Array:
+        return self.spread(one_pass(norms=[self.columns(v).T])[0])
+
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        return self.center - self.radius * ratio(g, self.length(g)), jnp.zeros_like(g)
+
+    def diameter(self) -> Array:
+        return 2 * norm(self.radius) / self._width**0.5
+
+    def pool(self, *vectors: Array) -> Sequence[Array]:
+        return [self.spread(self.sums(v)) / self._width for v in vectors]
+
+    def multipliers(self, z: Array, g: Array) -> Array:
+        return jnp.maximum(self.sums(ratio(-g * (z - self.center), self.radius**2)), 0)
 
 
 @dataclasses.dataclass(frozen=True)

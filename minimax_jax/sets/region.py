@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import Scalar, join
-from .constraints import Barrier, Bound, Patterns, Rows
+from .constraints import Barrier, Bound, Dual, Linearisation, Patterns, Rows
+from .epigraphs import Epigraphs
 from .geometry import Enclosure, Geometry, Interval, Space
+from .spectra import MatrixCone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Block:
     exact: bool = True
     fixed: Array | None = None  # entries that the set pins to one value
     empty: Array | bool = False  # evident from the parameters alone
+    cones: tuple[MatrixCone, ...] = ()
 
     def bound(self, side: float) -> Bound | None:
         bound = self.lower if side > 0 else self.upper
@@ -76,13 +79,17 @@ def intersect(span: slice, members: list[list[Block]], dtype: Any) -> Block:
             upper = upper.at[part].set(jnp.where(high > upper[part], upper[part], high))
     blocks = [block for member in members for block in member]
     rows = tuple(rows for block in blocks for rows in block.rows)
-    merged = interval_block(span, lower, upper)
+    cones = tuple(cone for block in blocks for cone in block.cones)
+    merged, exact = interval_block(span, lower, upper), not rows and not cones
     empty = jnp.any(jnp.array([merged.empty, *(block.empty for block in blocks)]))
     return dataclasses.replace(
         merged,
-        hull=Enclosure(outer_lower, outer_upper, Interval(lower, upper)) if rows else merged.hull,
+        hull=Enclosure(outer_lower, outer_upper, Interval(lower, upper))
+        if not exact
+        else merged.hull,
         rows=rows,
-        exact=not rows,
+        cones=cones,
+        exact=exact,
         empty=empty | jnp.any(outer_lower > outer_upper),
     )
 
@@ -93,6 +100,7 @@ class Region:
 
     blocks: tuple[Block, ...]
     boundary: int
+    kinks: Epigraphs | None = None  # those of f, which constrain levels of their own
 
     def __post_init__(self) -> None:
         # Cached now: a first use inside a loop would keep that loop's tracers.
@@ -112,14 +120,37 @@ class Region:
     def rows(self) -> tuple[Rows, ...]:
         return tuple(rows for block in self.blocks for rows in block.rows)
 
+    @property
+    def cones(self) -> tuple[MatrixCone, ...]:
+        return tuple(cone for block in self.blocks for cone in block.cones)
+
+    @property
+    def curved_spans(self) -> list[slice]:
+        return [span for barrier in self.barriers for span in barrier.curved_spans]
+
     def with_patterns(self, patterns: Iterable[Patterns]) -> "Region":
-        """The same region, with one of `patterns` for each of `rows`."""
-        supply, replace = iter(patterns), dataclasses.replace
-        blocks = (
-            replace(block, rows=tuple(replace(r, patterns=next(supply)) for r in block.rows))
-            for block in self.blocks
-        )
-        return Region(tuple(blocks), self.boundary)
+        """The same region, with one of `patterns` for each term with rows or a curvature."""
+        supply, replace, kinks = iter(patterns), dataclasses.replace, self.kinks
+
+        def each(blocks: Iterable[Block], name: str) -> Iterator[Block]:
+            for block in blocks:
+                barriers: Any = tuple(
+                    replace(b, patterns=next(supply)) for b in getattr(block, name)
+                )
+                yield replace(block, **{name: barriers})
+
+        blocks = tuple(each(self.blocks, "cones"))
+        if kinks is not None:
+            kinks = replace(kinks, patterns=tuple(next(supply) for _ in kinks.curved_spans))
+        return Region(tuple(each(blocks, "rows")), self.boundary, kinks)
+
+    def dual_of(self, barrier: Barrier, duals: tuple[Dual, ...] | None) -> Dual | None:
+        pairs = zip(self.barriers, duals or (), strict=False)
+        return next((dual for other, dual in pairs if other is barrier), None)
+
+    def terms(self, z: Array, duals: tuple[Dual, ...]) -> list[tuple[slice, Linearisation]]:
+        pairs = zip(self.barriers, duals, strict=True)
+        return [term for barrier, dual in pairs for term in barrier.terms(z[barrier.span], dual)]
 
     def per_rows(self, stacked: Array) -> list[Array]:
         """Split a vector with an entry for each constraint row, to match `rows`."""
@@ -129,7 +160,8 @@ class Region:
     @functools.cached_property
     def barriers(self) -> tuple[Barrier, ...]:
         lower, upper = ([block.bound(side) for block in self.blocks] for side in (1.0, -1.0))
-        return *_merged(lower), *_merged(upper), *self.rows
+        kinks = [] if self.kinks is None else [self.kinks]
+        return *_merged(lower), *_merged(upper), *self.cones, *kinks, *self.rows
 
     @functools.cached_property
     def free(self) -> Array | None:
@@ -160,7 +192,7 @@ class Region:
 
         Points to certify need this: at zero, `where(x > 0, x * log(x), 0)` has a wrong gradient.
         """
-        return self.restore(self.project(v))
+        return self._each(lambda hull, part: hull.enter(part), v)
 
     def projection(self, player: int) -> Callable[[Array], Array]:
         """The projection of one player's part of z."""

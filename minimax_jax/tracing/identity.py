@@ -59,13 +59,13 @@ def fingerprint(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:
         yield tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
         for equation in jaxpr.eqns:
             yield equation.primitive, *map(name, [*equation.invars, *equation.outvars])
-            yield _parameters(equation, orders)
+            yield parameters(equation, orders)
         yield tuple(map(name, jaxpr.outvars))
 
     return tuple(parts())
 
 
-def _parameters(equation: JaxprEqn, orders: int) -> Hashable:
+def parameters(equation: JaxprEqn, orders: int) -> Hashable:
     operation = equation.primitive.name
     if operation in _CUSTOM_DERIVATIVES:
         rule = _rule(equation, orders) if orders else None

@@ -52,21 +52,77 @@ def with_arrays(tree: PyTree, name: str) -> PyTree:
 
 
 @dataclasses.dataclass(frozen=True)
+class Triangles:
+    """A stack of symmetric matrices, packed as their lower triangles.
+
+    Entries off the diagonal are held times √2, so lengths and inner products are the matrices' own.
+    """
+
+    count: int
+    order: int
+
+    @property
+    def width(self) -> int:
+        return self.order * (self.order + 1) // 2
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Which entries of a triangle are on it, as a row."""
+        return np.equal(*np.tril_indices(self.order))[None]
+
+    @property
+    def _own_places(self) -> np.ndarray:
+        places = np.zeros((self.order, self.order), np.int32)
+        places[np.tril_indices(self.order)] = np.arange(self.width)
+        return np.maximum(places, places.T).ravel()
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where each entry of the whole matrices is held."""
+        starts = self.width * np.arange(self.count, dtype=np.int32)
+        return np.add.outer(starts, self._own_places).ravel()
+
+    @property
+    def scales(self) -> np.ndarray:
+        return np.where(np.eye(self.order), 1, 0.5**0.5)[None]
+
+    def unpack(self, v: Array) -> Array:
+        whole = v.reshape(self.count, self.width)[:, self._own_places]
+        return whole.reshape(self.count, self.order, self.order) * self.scales.astype(v.dtype)
+
+    def pack(self, matrices: Array) -> Array:
+        """The transpose of `unpack`, which drops any part that is not symmetric."""
+        stack = matrices.reshape(self.count, self.order, self.order)
+        stack = (stack + stack.mT) * (0.5 / self.scales).astype(stack.dtype)
+        lower = np.flatnonzero(np.tri(self.order)).astype(np.int32)
+        return stack.reshape(self.count, -1)[:, lower].ravel()
+
+
+@dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure, leaf shapes and working dtype of one variable."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: Any
+    triangles: tuple[Triangles | None, ...]  # for each leaf that is symmetric
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(jnp.shape(leaf) for leaf in leaves), dtype)
+        return cls(structure, tuple(map(jnp.shape, leaves)), dtype, (None,) * len(leaves))
+
+    def unpacked(self) -> "Layout":
+        return dataclasses.replace(self, triangles=(None,) * len(self.shapes))
+
+    @property
+    def sizes(self) -> list[int]:
+        pairs = zip(self.shapes, self.triangles, strict=True)
+        return [t.count * t.width if t else math.prod(shape) for shape, t in pairs]
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self.sizes)
 
     def abstract(self) -> PyTree:
         """Placeholders to trace at."""
@@ -75,12 +131,16 @@ class Layout:
         return self.structure.unflatten(jax.ShapeDtypeStruct(s, self.dtype) for s in self.shapes)
 
     def flatten(self, tree: PyTree) -> Array:
-        leaves = [jnp.asarray(leaf, self.dtype).ravel() for leaf in jax.tree.leaves(tree)]
+        arrays = (jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(tree))
+        leaves = [
+            t.pack(v) if t else v.ravel() for v, t in zip(arrays, self.triangles, strict=True)
+        ]
         return jnp.concatenate(leaves) if leaves else jnp.zeros(0, self.dtype)
 
     def unflatten(self, vector: Array) -> PyTree:
         leaves, start, vector = [], 0, varying(vector)
-        for shape in self.shapes:
-            leaves.append(vector[start : start + math.prod(shape)].reshape(shape))
-            start += math.prod(shape)
+        for shape, size, triangles in zip(self.shapes, self.sizes, self.triangles, strict=True):
+            part = vector[start : start + size]
+            leaves.append((triangles.unpack(part) if triangles else part).reshape(shape))
+            start += size
         return self.structure.unflatten(leaves)

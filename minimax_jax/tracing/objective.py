@@ -10,12 +10,15 @@ from jax import Array
 from ..numerics import Scalar, join
 from ..reductions import one_pass
 from .layout import Layout, PyTree
+from .planes import Kinked, Planes
 from .program import Traced
 from .structure import Structure, analyse
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["function"], meta_fields=["layouts"]
+    jax.tree_util.register_dataclass,
+    data_fields=["function", "planes"],
+    meta_fields=["layouts", "lifts"],
 )
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -26,6 +29,19 @@ class Objective:
 
     function: Traced
     layouts: tuple[Layout, Layout]
+    lifts: bool = False  # whether the method can work with `planes` that stand in for kinks
+    planes: Planes = None
+
+    @property
+    def kinked(self) -> Kinked:
+        return Kinked(self.function, self.layouts)
+
+    @property
+    def lifted(self) -> bool:
+        return self.lifts and bool(self.kinked.lifting.kinks)
+
+    def on(self, planes: Planes) -> "Objective":
+        return dataclasses.replace(self, planes=planes)
 
     @property
     def size(self) -> int:
@@ -63,7 +79,11 @@ class Objective:
         return x, y
 
     def _scalar(self, x: PyTree, y: PyTree) -> Array:
-        return jnp.asarray(self.function(x, y), self.layouts[0].dtype)
+        dtype = self.layouts[0].dtype
+        if not self.lifted:
+            return jnp.asarray(self.function(x, y), dtype)
+        values = self.kinked.on_planes([x, y], self.planes)
+        return self.kinked.lagrangian(values, jnp.ones(1, dtype), self.planes)
 
     def value(self, z: Array) -> Array:
         return self._scalar(*self.unflatten(z))
@@ -101,4 +121,14 @@ class Objective:
         return self._flat_parts(jax.jvp(partial, ((x, y)[player],), (tangent,))[1])
 
     def structure(self) -> Structure:
-        return analyse(self._gradient, *(layout.abstract() for layout in self.layouts))
+        point = [layout.abstract() for layout in self.layouts]
+        structure = analyse(self._gradient, *point)
+        if not self.lifted:
+            return structure
+
+        def with_stiff_kinks(x: PyTree, y: PyTree) -> Array:
+            output, pieces, _ = self.kinked.on_planes([x, y], None)
+            return output[0] + sum(jnp.sum(t**2) for t in pieces)
+
+        costs = analyse(jax.grad(with_stiff_kinks, (0, 1)), *point)
+        return structure._replace(widest=costs.widest, work=costs.work, heaviest=costs.heaviest)

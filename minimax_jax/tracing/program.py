@@ -31,10 +31,12 @@ _occasion = jax.make_user_context(None)  # part of the key of each of JAX's cach
 class Program:
     """A jaxpr that compares equal to any other with the same equations."""
 
-    def __init__(self, jaxpr: Jaxpr, output: PyTree) -> None:
+    def __init__(self, jaxpr: Jaxpr, output: PyTree, players: tuple[int, ...]) -> None:
         self.jaxpr = jaxpr
         self.output = output
-        self._key = jax.tree.structure(output), fingerprint(jaxpr)
+        self.players = players  # for each leaf of the variables, which of them it belongs to
+        self.lifting: Any = None  # kept by `lifting_of`
+        self._key = jax.tree.structure(output), players, fingerprint(jaxpr)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -119,7 +121,8 @@ def _trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args:
         if any(map(_hides_arrays, closed.eqns)):
             inputs = jax.tree.leaves((variables, data))
             closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*inputs)
-        return Traced(Program(closed.jaxpr, output), list(closed.consts), data)
+        players = tuple(k for k, tree in enumerate(variables) for _ in jax.tree.leaves(tree))
+        return Traced(Program(closed.jaxpr, output, players), list(closed.consts), data)
 
 
 def _tripped_on_scipy(error: Exception) -> bool:

@@ -1,0 +1,97 @@
+"""A jaxpr as one flat list of steps, in which equal expressions are one value."""
+
+import dataclasses
+import os
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from .identity import contents, parameters
+from .structure import called_jaxpr
+
+_JAX = os.path.join(os.path.dirname(jax.__file__), "")
+
+
+@dataclasses.dataclass(eq=False)
+class Value:
+    aval: Any
+    players: frozenset[int] = frozenset()  # whose variables it depends on
+    step: "Step | None" = None
+    literal: Any = None
+
+
+@dataclasses.dataclass(eq=False)
+class Step:
+    equation: JaxprEqn
+    operands: tuple[Value, ...]
+    site: JaxprEqn  # the equation that the user's own code gave rise to
+    results: tuple[Value, ...] = ()
+
+    @property
+    def name(self) -> str:
+        name = self.equation.primitive.name
+        return self.equation.params["name"] if name == "jit" else name
+
+
+def jax_function(equation: JaxprEqn) -> str | None:
+    """The name of the function that an equation calls, if that is one of JAX's own."""
+    if (called := called_jaxpr(equation)) is None:
+        return None
+    info = getattr(called, "jaxpr", called).debug_info
+    return info.func_name if _JAX in (info.func_src_info or _JAX) else None
+
+
+def _body(equation: JaxprEqn) -> Any:
+    """The jaxpr to put in an equation's place, or None to keep it whole."""
+    name, custom = jax_function(equation), equation.primitive.name == "custom_jvp_call"
+    # A custom rule is lost if its function is opened.
+    return None if name == "hypot" or (custom and name != "relu") else called_jaxpr(equation)
+
+
+class Graph:
+    def __init__(self, jaxpr: Jaxpr, players: Sequence[int]) -> None:
+        """`players` has the owner of each of the first inputs. The others are data."""
+        self.steps: list[Step] = []
+        self._known: dict[Hashable, Any] = {}
+        owners = dict(zip(jaxpr.invars, players, strict=False))
+        self.inputs = [
+            Value(atom.aval, frozenset([owners[atom]] if atom in owners else []))
+            for atom in (*jaxpr.constvars, *jaxpr.invars)
+        ]
+        self.outputs = self._inline(jaxpr, self.inputs, None)
+        self._known.clear()
+
+    def _literal(self, value: Any, aval: Any) -> Value:
+        return self._known.setdefault((aval, contents(value)), Value(aval, literal=value))
+
+    def _step(self, equation: JaxprEqn, operands: tuple[Value, ...], site: JaxprEqn) -> Step:
+        simple = not equation.effects and not any(jaxprs_in_params(equation.params))
+        key = (equation.primitive, operands, parameters(equation, 0)) if simple else object()
+        if key not in self._known:
+            step = self._known[key] = Step(equation, operands, site)
+            players = frozenset().union(*(operand.players for operand in operands))
+            step.results = tuple(Value(atom.aval, players, step) for atom in equation.outvars)
+            self.steps.append(step)
+        return self._known[key]
+
+    def _inline(self, jaxpr: Jaxpr, inputs: Sequence[Value], site: JaxprEqn | None) -> list[Value]:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+        def read(atom: Any) -> Value:
+            return self._literal(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            operands = tuple(map(read, equation.invars))
+            results: Sequence[Value]
+            if (body := _body(equation)) is None:
+                results = self._step(equation, operands, site or equation).results
+            else:
+                inner = getattr(body, "jaxpr", body)
+                fixed = [self._literal(c, jax.typeof(c)) for c in getattr(body, "consts", ())]
+                # JAX keeps the traces of its own functions, with the lines of their first caller.
+                outer = site or (equation if jax_function(equation) else None)
+                results = self._inline(inner, [*fixed, *operands], outer)
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
