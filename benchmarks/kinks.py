@@ -10,7 +10,7 @@ import cvxpy as cp
 import jax
 
 from benchmarks import kink_cases, peers
-from benchmarks.speed import begin, compare
+from benchmarks.speed import TOL, begin, compare
 
 ROWS = {
     "Lasso, 2,000×200": functools.partial(kink_cases.lasso, 2_000, 200),
@@ -26,11 +26,12 @@ ROWS = {
 
 
 def compare_pair(title, pair):
-    optimum, jitted = pair.optimum(), jax.jit(pair.solve)
+    solve = functools.partial(pair.solve, tol=TOL)
+    optimum, jitted = pair.optimum(), jax.jit(solve)
     model = cp.Problem(cp.Minimize(pair.objective), list(pair.constraints))
     compare(
         title,
-        lambda: pair.solve(*pair.args),
+        lambda: solve(*pair.args),
         lambda: jitted(*pair.args),
         lambda x, _: (pair.cost(x) - optimum) / abs(optimum),
         {"CVXPY, Clarabel": peers.clarabel(model, lambda: (pair.x.value, None))},

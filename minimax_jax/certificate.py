@@ -71,8 +71,10 @@ def certify(
     g = field if multipliers is None else field + multipliers.normal
     corner, residual = region.support(z, g)
     terms = g * (z - corner)
-    for part in filter(None, (multipliers, kinks)):
-        terms += part.slackness
+    if multipliers is not None:
+        terms += multipliers.slackness
+    if kinks is not None:
+        terms += kinks.slackness
     return Certificate(terms, residual, jnp.abs(z - corner))
 
 

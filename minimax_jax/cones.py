@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from .numerics import eigh, epsilon, ratio, tiny
+from .reductions import column_sums
 
 
 class Cone(abc.ABC):
@@ -142,7 +143,7 @@ class Orthant(KinkCone):
 
 
 def _tail(v: Array) -> Array:
-    return jnp.sqrt(jnp.square(v[1:]).sum(0))
+    return jnp.sqrt(column_sums(jnp.square(v[1:])))
 
 
 def _reflected(v: Array) -> Array:
@@ -162,7 +163,7 @@ def _normalised(v: Array) -> tuple[Array, Array]:
 
 def _boosted(w: Array, v: Array) -> Array:
     """The hyperbolic rotation that takes the unit to w."""
-    along = (w[1:] * v[1:]).sum(0)
+    along = column_sums(w[1:] * v[1:])
     return _with_head(w[0] * v[0] + along, v + w * (v[0] + along / (1 + w[0]))[None])
 
 
@@ -172,29 +173,32 @@ class Lorentz(KinkCone):
     def __init__(self, slack: Array, weight: Array) -> None:
         self._slack, self._weight = _normalised(slack), _normalised(weight)
         (s, s_root), (z, z_root) = self._slack, self._weight
-        gamma = jnp.sqrt((1 + jnp.maximum((s * z).sum(0), 1)) / 2)
+        gamma = jnp.sqrt((1 + jnp.maximum(column_sums(s * z), 1)) / 2)
         self.axis = (_reflected(s) + z) / (2 * gamma)[None]
         self.stiffness = (z_root / s_root)[None]
         mixed = (gamma + z[0])[None] * s + (gamma + s[0])[None] * z
         self._mean = _with_head(gamma, mixed / (s[0] + z[0] + 2 * gamma)[None])
 
     def stiffen(self, change: Array, give: Array | None = None) -> Array:
-        axis, kept, divisor = self.axis, 1.0, 1.0
-        if give is not None:  # by Sherman and Morrison's formula
-            kept = 1 / (1 + self.stiffness * give)
-            divisor += 2 * (self.stiffness * give * kept * axis**2).sum(0, keepdims=True)
-        along = (kept * axis * change).sum(0, keepdims=True) / divisor
-        return self.stiffness * kept * (2 * axis * along - _reflected(change))
+        axis, stiffness = self.axis, self.stiffness
+        if give is None:
+            along = column_sums(axis * change)
+        else:  # by Sherman and Morrison's formula
+            kept = 1 / (1 + stiffness * give)
+            stiffness *= kept
+            divisor = 1 + 2 * column_sums(stiffness * give * axis**2)
+            along = column_sums(kept * axis * change) / divisor
+        return stiffness * (2 * axis * along[None] - _reflected(change))
 
     def pull(self, target: Array) -> Array:
         mean = self._mean
-        head = (_reflected(mean) * target).sum(0)
+        head = column_sums(_reflected(mean) * target)
         quotient = _with_head(head, (target - head[None] * mean) / mean[:1])
         return _boosted(self.axis, quotient) / self._slack[1][None]
 
     def product(self, slack: Array, weight: Array) -> Array:
         first, second = _boosted(self.axis, slack), _boosted(_reflected(self.axis), weight)
-        return _with_head((slack * weight).sum(0), first[:1] * second + second[:1] * first)
+        return _with_head(column_sums(slack * weight), first[:1] * second + second[:1] * first)
 
     def shrinkage(self, slack: Array, weight: Array) -> Array:
         def of(change: Array, v: Array, root: Array) -> Array:
@@ -261,10 +265,10 @@ class Spectral(Cone):
         half = jnp.sqrt(self._mean)[:, :, None]
         self._of_weight = ((vectors * roots) @ rotation).mT / half
         self._of_slack = ((vectors / roots) @ rotation).mT * half
-        self._stiffness = self._of_slack.mT @ self._of_slack
+        self.stiffness = self._of_slack.mT @ self._of_slack
 
     def stiffen(self, change: Array) -> Array:
-        return _congruent(self._stiffness, change)
+        return _congruent(self.stiffness, change)
 
     def pull(self, target: Array) -> Array:
         quotient = 2 * target / (self._mean[:, None] + self._mean[:, :, None])

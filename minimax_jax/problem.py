@@ -87,7 +87,8 @@ class Problem:
     def evaluate(self, z: Array, duals: tuple[Dual, ...] | None = None) -> Point:
         multipliers = None if self.region.exact else summarise(self.region, z, duals)
         if (kinks := self.region.kinks) is None:
-            return Point(z, *self.objective.value_and_field(z), multipliers)
+            value, field = self.objective.value_and_field(z)
+            return Point(z, value, field, multipliers)
         return self.through(kinks.slopes_of(self.region.dual_of(kinks, duals)), z, multipliers)
 
     def through(self, slopes: Arrays, z: Array, multipliers: Multipliers | None) -> Point:
@@ -152,7 +153,8 @@ class Problem:
     def system(self, z: Array, duals: tuple[Dual, ...], shift: Scalar, cubics_at: Array) -> System:
         """The Newton system at z. The constraints' rows come first."""
         terms = [*self.region.terms(z, duals), *self.cubic_terms(cubics_at)]
-        return System.assemble(self.objective, shift, terms, self.region.free)
+        system = System.assemble(self.objective, shift, terms, self.region.free)
+        return dataclasses.replace(system, stiff=self.region.is_stiff)
 
     def guided_field(self, point: Point) -> Array:
         """The field plus the normal vector of the constraints that `region.project` ignores."""

@@ -14,6 +14,7 @@ from jax import Array, lax
 from .numerics import varying
 
 _SHORT = 32  # entries; XLA leaves such a plain reduction whole, and fuses it with its neighbours
+_FEW = 4  # rows; adding them one by one is several times quicker than a reduction
 _LONG = 2048  # entries; beyond, partial results are quicker and lose fewer digits
 _RANGE = 2.0**70  # squares of float32 entries are in range as they are, times this or over it
 
@@ -82,6 +83,11 @@ def one_pass(
 def total(v: Array) -> Array:
     """The sum along the last axis."""
     return one_pass(sums=[v])[0]
+
+
+def column_sums(v: Array) -> Array:
+    """The sums along the first axis. Those of a few rows fuse with their neighbours."""
+    return sum(v[1:], v[0]) if 0 < len(v) <= _FEW else v.sum(0)
 
 
 def norm(v: Array) -> Array:

@@ -16,7 +16,7 @@ from . import diagnosis, history, stopping
 from .ledger import RUNNING, Run
 from .progress import Bar
 from .stopping import Measure
-from .trend import HALVED, Pace, Trend
+from .trend import HALVED, NEWTON_PACE, Pace, Trend
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +105,9 @@ class Monitor:
         # A step that went wrong, or one that recovers from it, is no sign that progress is over.
         hovering = (now.backward <= level.acceptable) & ~fell
         stopped = run.trend.stopped(self.pace, run.steps, patiently=~hovering)
+        if self.pace == NEWTON_PACE and problem.region.is_round:
+            # Rounding ends the fast steps in a curved cone, and later ones only creep along it.
+            stopped |= hovering & (now.stake <= level.target * jnp.abs(point.value))
         converged |= stopped & (run.best_measure.shortfall <= level.acceptable)
         status = diagnosis.diagnose(problem, run, distance, self.pace, self.max_steps)
         status = jnp.where(converged, int(Status.CONVERGED), status)

@@ -10,7 +10,8 @@ from ..matrices import magnitudes
 from ..numerics import embed, epsilon, finite_or_zero, join, loop, probe, varying
 from ..problem import Point
 from ..reductions import largest
-from ..sets.constraints import AbsoluteSum, Equalities, Inequalities, Rows
+from ..sets.absolute import AbsoluteSum
+from ..sets.constraints import Equalities, Inequalities, Rows
 from ..sets.epigraphs import KinkedRows
 from ..sets.geometry import EuclideanBall
 from ..sets.region import Region
@@ -55,9 +56,7 @@ def find_face(objective: Objective, region: Region, point: Point) -> Face:
     force, kink_distance = point.field, jnp.full_like(z, jnp.inf)
     actives, multipliers, forces, lengths = [], [], [], []
     found = iter([] if given is None else region.per_rows(given.values))
-    found_slopes, weights = (
-        iter([] if given is None else v) for v in (given and given.slopes, given and given.cones)
-    )
+    found_slopes, weights = iter(given.slopes if given else []), iter(given.cones if given else [])
     cones, of_rows = [], []
     for block in region.blocks:
         span = block.span

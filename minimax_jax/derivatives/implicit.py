@@ -73,7 +73,7 @@ def _lagrangian(inputs: Inputs, w: Array, at: Array, face: Face) -> Array:
 def _etas(region: Region, face: Face, flat: Array) -> Any:
     """The holds' multipliers, from their part of w."""
     springs, structure = jax.tree.flatten(face.holds.signed_springs(region))
-    return structure.unflatten(split(flat, [leaf.shape for leaf in springs]))
+    return jax.tree.unflatten(structure, split(flat, [leaf.shape for leaf in springs]))
 
 
 def _stationary(point: Point, face: Face) -> Array:

@@ -17,6 +17,7 @@ from . import kernels
 
 _MOST_SHIFTS, _GROWTH = 10, 30  # together they take a shift from rounding to the size of an entry
 _SWEEPS = 2  # after only one, a huge entry would still shrink its neighbours
+_STIFF_SOLVES = 2  # the second squares the residual of the first
 
 
 class Matrix(NamedTuple):
@@ -25,18 +26,33 @@ class Matrix(NamedTuple):
     last: Array
     signs: Array  # of the corner's diagonal
     last_signs: Array
+    stiff: bool = False  # see `System`
 
 
 class Pivoted(NamedTuple):
     scale: Array
     lu: tuple[Array, Array]
+    matrix: Array | None  # kept if solves are to be refined
+
+    @classmethod
+    def of(cls, scale: Array, matrix: Array, stiff: bool) -> "Pivoted":
+        # Gauss-Jordan leaves a residual in proportion to the scaled matrix's condition number.
+        refined = stiff and len(matrix) <= kernels.SMALL
+        return cls(scale, kernels.lu(matrix), matrix if refined else None)
 
     @property
     def attempts(self) -> int:
         return 1
 
     def solve(self, rhs: Array) -> Array:
-        return self.scale * kernels.lu_solve(self.lu, self.scale * rhs)
+        rhs, matrix = self.scale * rhs, self.matrix
+        if matrix is None:
+            return self.scale * kernels.lu_solve(self.lu, rhs)
+
+        def refine(_: Array, solution: Array) -> Array:
+            return solution + kernels.lu_solve(self.lu, rhs - solution @ matrix)
+
+        return self.scale * lax.fori_loop(0, _STIFF_SOLVES, refine, 0 * rhs)
 
 
 class Definite(NamedTuple):
@@ -79,7 +95,7 @@ def _diagonal_scale(corner: Array) -> Array:
 
 
 def _whole(matrix: Matrix) -> Array:
-    corner, rows, last, _, _ = matrix
+    corner, rows, last = matrix[:3]
     return jnp.block([[corner, rows.T], [rows, last]]) if last.size else corner
 
 
@@ -87,16 +103,15 @@ def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
     """LU factors of the whole matrix. A `definite` corner is scaled by its diagonal alone."""
     if definite:
         scaled, scale = _equilibrate(matrix, _diagonal_scale(matrix.corner), damping)
-        return Pivoted(scale, kernels.lu(_whole(scaled)))
+        return Pivoted.of(scale, _whole(scaled), matrix.stiff)
     # Ruiz's scaling. It takes in the rows, or a free variable's tiny diagonal would be a pivot.
     whole, signs = _whole(matrix), join([matrix.signs, matrix.last_signs], matrix.signs)
     scale = jnp.ones_like(signs)
     for _ in range(_SWEEPS):
         scale *= _inverse_root(scale * (jnp.abs(whole) * scale[None]).max(1))
     shift = max(damping, 2 * epsilon(scale)) * signs
-    return Pivoted(
-        scale, kernels.lu(kernels.add_diagonal(scale[:, None] * whole * scale[None], shift))
-    )
+    whole = kernels.add_diagonal(scale[:, None] * whole * scale[None], shift)
+    return Pivoted.of(scale, whole, matrix.stiff)
 
 
 def cholesky(matrix: Matrix, damping: float) -> Definite:

@@ -41,7 +41,7 @@ def whole_matrix(hessian: Array, system: System) -> bordered.Matrix:
     corner = kernels.add_diagonal(hessian, signs * system.diagonal)
     corner = _pin(corner + system.curvature_matrix(slice(0, size)), system.free, signs)
     last = kernels.diagonal_matrix(-row_signs * system.compliance)
-    return bordered.Matrix(corner, system.row_matrix(), last, signs, -row_signs)
+    return bordered.Matrix(corner, system.row_matrix(), last, signs, -row_signs, system.stiff)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -207,6 +207,7 @@ class Eliminated(LinearAlgebra):
             kernels.add_diagonal(gram[size:, size:], -row_signs * system.compliance),
             signs,
             -row_signs,
+            system.stiff,
         )
         factors: bordered.Pivoted | bordered.Definite
         if len(gram) <= kernels.SMALL or not size:

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..matrices import Entries, Matrix
 from ..numerics import embed, join, varying
-from ..sets.constraints import Linearisation
+from ..sets.constraints import Formed, Linearisation
 from ..tracing.colouring import Colouring
 from ..tracing.objective import Objective
 from ..tracing.structure import Structure
@@ -68,6 +68,7 @@ class System:
     curvatures: tuple[tuple[slice, Callable[[Array], Array], Colouring | None], ...]
     free: Array | None
     damping: float = 0.0  # a relative shift of the diagonal, for matrices that may be singular
+    stiff: bool = False  # whether a curvature grows without bound, which no scaling undoes
 
     @classmethod
     def assemble(
@@ -142,9 +143,9 @@ class System:
         size = within.stop - within.start
         result: Array | float = 0.0
         for span, curvature, _ in self.curvatures:
-            block = jax.vmap(curvature)(
-                varying(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))
-            )
+            units = varying(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))
+            formed = isinstance(curvature, Formed) and curvature.matrix
+            block = formed() if formed else jax.vmap(curvature)(units)
             local = slice(span.start - within.start, span.stop - within.start)
             result += self.signs[span.start] * embed(embed(block, local, size).T, local, size)
         return result

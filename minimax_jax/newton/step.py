@@ -114,9 +114,7 @@ class AdaptiveNpe(Stepper):
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         region, last, z, duals = problem.region, state.point, state.point.z, state.duals
-        model = problem
-        if region.kinks is not None:
-            model = problem.on(region.kinks.planes(z, region.dual_of(region.kinks, duals)))
+        model = problem if region.kinks is None else problem.on(region.planes(z, duals))
         linear = model.linear
         hessian, run = self.monitor.hessian(run, z, self.m, linear)
         stale = run.age > 1 if self.m > 1 else jnp.array(False)
@@ -134,7 +132,7 @@ class AdaptiveNpe(Stepper):
         least = jnp.minimum(least, state.least_stake)
         floor, ceiling = _complementarity_limits(state, gap, least, run)
         large = linear.factorises and z.size + system.row_signs.size > _MORE_CORRECTORS_FROM
-        correctors = _MOST_CORRECTORS if large else 1
+        correctors = _MOST_CORRECTORS if large or region.is_round else 1
         direction, products = interior.newton_direction(
             region, system, solver, z, duals, field(last), (floor, ceiling), correctors
         )

@@ -18,6 +18,8 @@ Duals = tuple[Dual, ...]
 TO_BOUNDARY = 0.99  # the share of the way that a step may go, so slacks fall at most a hundredfold
 _CENTRING_POWER = 3  # Mehrotra's: the further the predictor gets, the less centring is needed
 _LEAST_CENTRING = 0.1  # off the central path, a point of a curved cone has half the digits
+_ROUND_MARGIN = 0.95  # a point next to a curved boundary can only creep along it
+_ROUND_ENOUGH = 0.8  # of a step, in a curved cone; further correctors cost more than they gain
 _STRETCH = 2  # a corrector is built for a step this many times as long as the last one
 _SPREAD = 10  # Gondzio's: products within this factor of the target need no correction
 
@@ -127,12 +129,14 @@ def newton_direction(
         pairs = zip(barriers, changes, strict=True)
         shrinkage = [barrier.shrinkage(dual, change) for (barrier, dual), change in pairs]
         to_boundary = 1 / jnp.maximum(one_pass(maxima=[join(shrinkage, z)])[0], 0.5)
+        to_boundary *= _ROUND_MARGIN if region.is_round else 1
         return Direction(dz, tuple(changes), to_boundary), jnp.int32(products)
 
     if not has_barrier(region):
         return towards(tuple(dual.slack for dual in duals), solver(False))
 
     current, pairs = complementarity(duals, z), pair_count(region, duals, z)
+    enough = _ROUND_ENOUGH if region.is_round else TO_BOUNDARY
 
     def correct(last: _Round) -> _Round:
         reach = jnp.minimum(_STRETCH * last.direction.to_boundary, 1)
@@ -154,7 +158,7 @@ def newton_direction(
         longest = jnp.minimum(direction.to_boundary, 1)
         left = ratio(complementarity(moved(duals, direction.duals, longest), z), current)
         centring = jnp.clip(left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER
-        if any(barrier.is_round for barrier in region.barriers):
+        if region.is_round:
             centring = jnp.maximum(centring, _LEAST_CENTRING)
         aim = jnp.clip(current * centring, *limits)
         helped = (last.number < 2) | (direction.to_boundary > last.direction.to_boundary)
@@ -164,7 +168,7 @@ def newton_direction(
             tuple(targets) if correctors > 1 else last.targets,
             jnp.where(last.number == 0, aim / pairs, last.mu),
             last.products + spent,
-            (last.number == 0) | (helped & (longest < TO_BOUNDARY) & (last.number < correctors)),
+            (last.number == 0) | (helped & (longest < enough) & (last.number < correctors)),
         )
 
     zero, none = jnp.zeros((), z.dtype), jax.tree.map(jnp.zeros_like, duals)

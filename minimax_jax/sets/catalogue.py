@@ -19,9 +19,10 @@ from ..numerics import tiny
 from ..tracing.layout import Layout, PyTree, with_arrays
 from ..tracing.planes import Kinked
 from ..tracing.program import Traced, trace
+from .absolute import AbsoluteSum
 from .balls import BallRows
 from .base import Intersection, Set, broadcast, open_block, require, spread
-from .constraints import AbsoluteSum, Equalities, Inequalities, Rows
+from .constraints import Equalities, Inequalities, Rows
 from .epigraphs import KinkedRows
 from .geometry import Balls, CrossPolytope, EuclideanBall, Interval, Simplices
 from .region import Block, interval_block

@@ -11,7 +11,8 @@ from ..matrices import Entries, Matrix, take
 from ..tracing.layout import Layout
 from ..tracing.planes import Kinked
 from ..tracing.program import trace
-from .constraints import AbsoluteSum, Equalities, Inequalities, Rows
+from .absolute import AbsoluteSum
+from .constraints import Equalities, Inequalities, Rows
 from .epigraphs import KinkedRows
 from .geometry import Enclosure, Interval
 from .region import Block, intersect, interval_block

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..accuracy import sizes
 from ..numerics import Scalar, batch_last, epsilon, loop, ratio, tiny
-from ..reductions import joint, largest, norm, one_pass, total
+from ..reductions import column_sums, joint, largest, norm, one_pass, total
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
 _SHORT_ROW = 24
@@ -264,7 +264,7 @@ class Balls(EuclideanBall):
 
     def sums(self, v: Array) -> Array:
         """One for each ball."""
-        return v.reshape(self.shape).sum(self.axes).ravel()
+        return column_sums(self.columns(v))
 
     def spread(self, per_ball: Array) -> Array:
         thin = [1 if axis in self.axes else size for axis, size in enumerate(self.shape)]
@@ -286,7 +286,8 @@ class Balls(EuclideanBall):
         return jnp.moveaxis(moved, tuple(range(len(self.axes))), self.axes).ravel()
 
     def length(self, v: Array) -> Array:
-        return self.spread(one_pass(norms=[self.columns(v).T])[0])
+        largest = jnp.abs(v).max()  # squares may be out of range
+        return largest * self.spread(jnp.sqrt(self.sums(ratio(v, largest) ** 2)))
 
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         return self.center - self.radius * ratio(g, self.length(g)), jnp.zeros_like(g)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics import Scalar, join
+from ..tracing.planes import Planes
 from .constraints import Barrier, Bound, Dual, Linearisation, Patterns, Rows
-from .epigraphs import Epigraphs
+from .epigraphs import Epigraphs, KinkedRows
 from .geometry import Enclosure, Geometry, Interval, Space
 from .spectra import MatrixCone
 
@@ -128,6 +129,15 @@ class Region:
     def curved_spans(self) -> list[slice]:
         return [span for barrier in self.barriers for span in barrier.curved_spans]
 
+    @property
+    def is_round(self) -> bool:
+        return any(barrier.is_round for barrier in self.barriers)
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether it has kinks or matrix cones, whose barriers are not rows or a diagonal."""
+        return any(isinstance(b, Epigraphs | KinkedRows | MatrixCone) for b in self.barriers)
+
     def with_patterns(self, patterns: Iterable[Patterns]) -> "Region":
         """The same region, with one of `patterns` for each term with rows or a curvature."""
         supply, replace, kinks = iter(patterns), dataclasses.replace, self.kinks
@@ -147,6 +157,11 @@ class Region:
     def dual_of(self, barrier: Barrier, duals: tuple[Dual, ...] | None) -> Dual | None:
         pairs = zip(self.barriers, duals or (), strict=False)
         return next((dual for other, dual in pairs if other is barrier), None)
+
+    def planes(self, z: Array, duals: tuple[Dual, ...]) -> Planes:
+        """Those that stand in for f's kinks in a Newton step."""
+        dual = self.kinks and self.dual_of(self.kinks, duals)
+        return self.kinks and dual and self.kinks.planes(z, dual)
 
     def terms(self, z: Array, duals: tuple[Dual, ...]) -> list[tuple[slice, Linearisation]]:
         pairs = zip(self.barriers, duals, strict=True)

@@ -16,7 +16,7 @@ from ..matrices import Entries
 from ..numerics import Scalar, eigh, ratio, tiny
 from ..reductions import norm, one_pass
 from ..tracing.layout import Triangles
-from .constraints import Barrier, Dual, Linearisation, Patterns
+from .constraints import Barrier, Dual, Formed, Linearisation, Patterns
 from .geometry import Geometry, Space, project_rows
 
 
@@ -182,7 +182,8 @@ class MatrixCone(Barrier):
         def curvature(v: Array) -> Array:
             return triangles.pack(cone.stiffen(triangles.unpack(v)))
 
-        return Linearisation(curvature=curvature, patterns=self.patterns)
+        formed = Formed(curvature, lambda: triangles.congruence(cone.stiffness))
+        return Linearisation(curvature=formed, patterns=self.patterns)
 
     def _after(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
         """The change of the slacks that takes them to z, and the weights that go with it."""

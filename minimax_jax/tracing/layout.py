@@ -97,6 +97,15 @@ class Triangles:
         lower = np.flatnonzero(np.tri(self.order)).astype(np.int32)
         return stack.reshape(self.count, -1)[:, lower].ravel()
 
+    def congruence(self, w: Array) -> Array:
+        """The matrix that takes a packed X to the packed W X W, for a symmetric stack W."""
+        i, j = (v.astype(np.int32) for v in np.tril_indices(self.order))
+        scales = np.where(i == j, 0.5**0.5, 1).astype(w.dtype)[None, None]
+        first, second = scales * w[..., i], w[..., j]
+        blocks = (first[:, i] * second[:, j] + first[:, j] * second[:, i]) * scales.mT
+        own = np.eye(self.count, dtype=bool)[:, None, :, None]
+        return jnp.where(own, blocks[:, :, None], 0).reshape(self.count * self.width, -1)
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:

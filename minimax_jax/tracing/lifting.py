@@ -190,7 +190,8 @@ class Lifting:
 
     def _trace_back(self) -> tuple[set[tuple[Value, bool]], set[Value]]:
         """The values that the outputs need, and those whose weight can change its sign."""
-        wanted, swayed = {self._key(value, True) for value in self.graph.outputs}, set()
+        wanted = {self._key(value, True) for value in self.graph.outputs}
+        swayed: set[Value] = set()
         for step in reversed(self.graph.steps):
             for lifted in (False, True):
                 if any((result, lifted) in wanted for result in step.results):

@@ -17,7 +17,7 @@ from jax import Array, lax
 from ..accuracy import sizes
 from ..cones import KinkCone
 from ..numerics import probe, ratio, varying
-from ..reductions import largest
+from ..reductions import column_sums, largest
 from .kinks import Kink
 from .layout import Layout
 from .lifting import Lifting, lifting_of
@@ -49,7 +49,7 @@ class Group(NamedTuple):
         return jnp.where(self.per_column(lambda kink: kink.player == 1).reshape(_row(v)), -v, v)
 
     def trace(self, v: Array) -> Array:
-        return (self.cone.unit(v) * v).sum(0)
+        return column_sums(self.cone.unit(v) * v)
 
     def normalised(self, weight: Array) -> Array:
         return ratio(weight, self.trace(weight)[None])
@@ -100,7 +100,7 @@ def _on_plane(cone: type[KinkCone], t: Array, plane: Plane | None, level_only: b
         given = jnp.any(plane.slope != 0, 0)
         slope = jnp.where(given[None], 0 if level_only else plane.slope, slope)
         level = level if plane.level is None else jnp.where(given, plane.level, level)
-    return level + (slope * present(fixed, t - fixed)).sum(0)
+    return level + column_sums(slope * present(fixed, t - fixed))
 
 
 @functools.partial(
