@@ -100,6 +100,8 @@ class Problem:
         return Point(z, contact.output[0], field, multipliers, kinks)
 
     def on(self, planes: Planes) -> "Problem":
+        if planes is None:
+            return self
         objective = self.objective.on(planes)
         linear = dataclasses.replace(self.linear, objective=objective)
         return dataclasses.replace(self, objective=objective, linear=linear)

@@ -79,9 +79,7 @@ def crn_step(
     if not isinstance(snapshot, tuple | list) or len(snapshot) != 2:
         raise TypeError("snapshot must be a pair (x, y)")
     snapshot = with_arrays(snapshot[0], "snapshot"), with_arrays(snapshot[1], "snapshot")
-    if tuple(Layout.of(part, layouts[0].dtype) for part in snapshot) != tuple(
-        map(Layout.unpacked, layouts)
-    ):
+    if [Layout.of(part, layouts[0].dtype) for part in snapshot] != [v.unpacked() for v in layouts]:
         raise ValueError("snapshot must be a pair shaped like (x, y)")
     return _crn_step(plan, inputs, center, snapshot, regularization)
 
@@ -94,10 +92,14 @@ def _in_x(x: PyTree, y: PyTree, function: Any) -> Array:
     return function(x, y)
 
 
-def _is_outside(region: Region, z: Array) -> Array:
-    """Whether z misses the region by more than another solver's tolerance would explain."""
-    misses = [jnp.abs(z - region.project(z))]
+def _is_outside(objective: Objective, region: Region, pair: tuple[PyTree, PyTree]) -> Array:
+    """Whether the pair misses the region by more than another solver's tolerance would explain."""
+    z = objective.flatten(*pair)
+    given, symmetric = map(jax.tree.leaves, (pair, objective.unflatten(z)))
+    misses = [jnp.ravel(a - b).astype(z.dtype) for a, b in zip(given, symmetric, strict=True)]
+    misses.append(z - region.project(z))
     for block in region.blocks:
+        misses += [cone.violation(z[cone.span])[0] for cone in block.cones]
         for rows in () if block.exact else block.rows:
             misses.append(ratio(rows.violation(z[rows.span]), rows.slopes(z[rows.span])))
     return largest(join(misses, z)) > epsilon(z) ** (1 / 3) * jnp.maximum(1, largest(z))
@@ -135,7 +137,7 @@ def _bracket(
         for r in responses
     ]
     lower = jnp.where(known[0] & known[1], lower - rounding, -jnp.inf)
-    outside = _is_outside(region, inputs.objective.flatten(*pair))
+    outside = _is_outside(inputs.objective, region, pair)
     return jnp.where(outside, jnp.inf, lower), jnp.where(outside, jnp.inf, upper)
 
 

@@ -114,7 +114,7 @@ class AdaptiveNpe(Stepper):
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         region, last, z, duals = problem.region, state.point, state.point.z, state.duals
-        model = problem if region.kinks is None else problem.on(region.planes(z, duals))
+        model = problem.on(region.planes(z, duals))
         linear = model.linear
         hessian, run = self.monitor.hessian(run, z, self.m, linear)
         stale = run.age > 1 if self.m > 1 else jnp.array(False)

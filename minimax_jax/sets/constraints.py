@@ -40,7 +40,8 @@ class Patterns(NamedTuple):
     curvature: Colouring | None = None
 
 
-class Formed(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Formed:
     """A linear map whose matrix has a closed form, which is far cheaper than its columns."""
 
     product: Callable[[Array], Array]

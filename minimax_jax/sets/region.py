@@ -160,8 +160,9 @@ class Region:
 
     def planes(self, z: Array, duals: tuple[Dual, ...]) -> Planes:
         """Those that stand in for f's kinks in a Newton step."""
-        dual = self.kinks and self.dual_of(self.kinks, duals)
-        return self.kinks and dual and self.kinks.planes(z, dual)
+        kinks = self.kinks
+        dual = None if kinks is None else self.dual_of(kinks, duals)
+        return None if kinks is None or dual is None else kinks.planes(z, dual)
 
     def terms(self, z: Array, duals: tuple[Dual, ...]) -> list[tuple[slice, Linearisation]]:
         pairs = zip(self.barriers, duals, strict=True)
