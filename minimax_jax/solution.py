@@ -66,19 +66,20 @@ _PRECISION_ADVICE = (
     "float64 starts."
 )
 _KINKS = (
-    " These operations were treated as smooth: {}. A kink is handled exactly only if it is one of "
-    "abs, maximum, minimum, relu, max, min or a norm, of one player's variables, which reaches the "
-    "result through sums, weights and other such kinks, outside any loop; and in f, only by the "
-    "Newton methods without rho or minimizer."
+    " A kink that was not lifted may be the cause: {}. The kinks of abs, maximum, minimum, relu, "
+    "max, min and norms are lifted where they belong to one player, lie outside any loop, and "
+    "reach the result through sums, weights and each other. In f, that needs a Newton method "
+    "without rho or minimizer."
 )
 _LETTERS = 160  # room for about five names with their lines
 
 
 def spelled(names: list[str]) -> np.ndarray:
     """As many of the names as fit, as bytes in an array of one size."""
-    while len(text := ", ".join(names).encode()) > _LETTERS and len(names) > 1:
+    while len(text := ", ".join(names).encode()) >= _LETTERS and len(names) > 1:
         names = names[:-1]
-    return np.frombuffer(text[:_LETTERS].ljust(_LETTERS, b"\0"), np.uint8)
+    # Never uniform, or XLA would compile a kernel to fill it.
+    return np.frombuffer(text[: _LETTERS - 1].ljust(_LETTERS - 1) + b"\n", np.uint8)
 
 
 @jax.tree_util.register_dataclass
@@ -176,7 +177,7 @@ class Solution:
                 line += _ADVICE.get(status, "")
             if self._kinks is not None and status not in (Status.CONVERGED, Status.INFEASIBLE):
                 texts = np.asarray(self._kinks, np.uint8)[statuses == status]
-                names = texts[0].tobytes().rstrip(b"\0").decode(errors="ignore")
+                names = texts[0].tobytes().rstrip().decode(errors="ignore")
                 line += _KINKS.format(names) * bool(names)
             imprecise = status is Status.STALLED and self.value.dtype == np.float32
             lines.append(line + _PRECISION_ADVICE * imprecise)

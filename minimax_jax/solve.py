@@ -104,11 +104,9 @@ def _with_unlifted_kinks(solution: Solution, inputs: Inputs) -> Solution:
     names += [
         n for g in constraints if isinstance(g, Traced) for n in unlifted(lifting_of(g), True)
     ]
-    return (
-        dataclasses.replace(solution, _kinks=solution._kinks + spelled(names))
-        if names
-        else solution
-    )
+    if not names:
+        return solution
+    return dataclasses.replace(solution, _kinks=0 * solution._kinks + spelled(names))
 
 
 def run(

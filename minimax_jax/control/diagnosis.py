@@ -130,9 +130,7 @@ def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
     cleared = doubtful & (found.firm | zero)
     run = run.enter(run.point, last, jnp.array(False), cleared)
     status = jnp.where(cleared, int(Status.CONVERGED), run.status)
-    if (cancelled := creases.cancelled_kink(problem, run.best, run.magnitude)) is not False:
-        status = jnp.where(cancelled & (status == Status.CONVERGED), int(Status.STALLED), status)
-    wrong = found.wrong | creases.wrong_kink(problem, run.best.z, run.magnitude)
+    wrong = found.wrong | creases.wrong_kink(problem, run.best, run.magnitude)
     wrong &= run.best.is_finite() & (status != Status.INFEASIBLE)
     run = run._replace(status=jnp.where(wrong, int(Status.NOT_CONVEX_CONCAVE), status))
     return run.spend(hessians=found.hessians, hessian_products=found.products)

@@ -1,16 +1,17 @@
 """Run any method on a problem: find a usable start, loop, and settle the status."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..numerics import loop, probe, ratio, select, zeros_from
+from ..numerics import long_loop, loop, probe, ratio, select, zeros_from
 from ..problem import Point, Problem
 from ..reductions import one_pass
 from ..solution import History, Stats, Status
-from . import diagnosis, history, stopping
+from . import creases, diagnosis, history, stopping
 from .ledger import RUNNING, Run
 from .monitor import Monitor
 from .solver import Solver, unjudged
@@ -72,6 +73,31 @@ def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
     return run.enter(point, now, jnp.array(False), better).spend(gradients=1)
 
 
+def _attempt(monitor: Monitor, solver: Solver, run: Run, wary: Array | None = None) -> Run:
+    problem = first = monitor.problem
+    if wary is not None:
+        first = dataclasses.replace(problem, region=problem.region.wary_if(wary))
+    state, run = solver.start(first, run)
+    _, run, _ = solver.solve(problem, state, run, unjudged)
+    return diagnosis.review(problem, run, default_tolerance=monitor.tol is None)
+
+
+def _with_a_wary_attempt(monitor: Monitor, solver: Solver, start: Run) -> Run:
+    """If lifting went wrong, start again with the doubted kinks as they are written."""
+
+    def attempt(carry: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
+        _, wary, last = carry
+        run = _attempt(monitor, solver, start._replace(stats=last.stats, log=last.log), wary)
+        run = run.void_if(creases.cancelled_kink(monitor.problem, run.best, wary))
+        best = run.best_measure
+        failed = (run.status == Status.STALLED) & (best.backward > accuracy(best.gap).acceptable)
+        again = failed & ~wary & (run.steps < monitor.max_steps)
+        worse = wary & failed & (best.residual > last.best_measure.residual)
+        return again, again, select(worse, last._replace(stats=run.stats, log=run.log), run)
+
+    return long_loop(lambda c: c[0], attempt, (jnp.array(True), jnp.array(False), start))[2]
+
+
 def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcome:
     problem, linear = monitor.problem, monitor.problem.linear
     point, gradients = _usable_start(problem, z0)
@@ -84,9 +110,8 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     run = run.spend(gradients=gradients, hessians=int(linear.factorises and not linear.evaluates))
     run = monitor.observe(run, point, steps=0)
 
-    state, run = solver.start(problem, run)
-    _, run, _ = solver.solve(problem, state, run, unjudged)
-    run = diagnosis.review(problem, run, default_tolerance=monitor.tol is None)
+    doubted = any(part.function.lifting.doubted for part in problem.region.lifted)
+    run = _with_a_wary_attempt(monitor, solver, run) if doubted else _attempt(monitor, solver, run)
     # Only a quadratic is sure to have a true gradient on the boundary.
     if (
         linear.structure.quadratic

@@ -9,7 +9,7 @@ from jax import Array
 from ..accuracy import accuracy
 from ..numerics import select
 from ..problem import Point
-from ..solution import Stats
+from ..solution import Stats, Status
 from .history import Log
 from .stopping import Measure
 from .trend import Trend
@@ -66,6 +66,17 @@ class Run(NamedTuple):
         best = self.best_measure
         best = best._replace(shortfall=jnp.where(condition, jnp.inf, best.shortfall))
         return self._replace(measures=jnp.stack([self.measures[0], jnp.stack(best)]))
+
+    def void_if(self, condition: Array) -> "Run":
+        """Withdraw the best point's certificate, and any status that rests on one."""
+        unknown = jnp.full_like(self.best.value, jnp.inf)
+        best = self.best_measure._replace(gap=unknown, residual=unknown, backward=unknown)
+        claims = jnp.array([Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED], jnp.int32)
+        status = jnp.where(
+            condition & jnp.isin(self.status, claims), int(Status.STALLED), self.status
+        )
+        run = self.enter(self.best, best, jnp.array(False), condition)
+        return run._replace(status=jnp.int32(status))
 
     def improved_by(self, point: Point, now: Measure, minimising: bool) -> Array:
         """Whether `point` beats the best one.

@@ -21,6 +21,7 @@ class _Lifted(Barrier):
     """What the kinks of f and those of a constraint share."""
 
     function: Kinked
+    wary: Array | bool = False  # whether to leave the doubted kinks as they are written
 
     @property
     def is_round(self) -> bool:
@@ -88,7 +89,7 @@ class Epigraphs(_Lifted):
         return levels.planes_of(self.function, z, dual)
 
     def start(self, z: Array, mu: Array, margin: Array) -> Dual:
-        return levels.start(self.function, z, self._one, mu, margin)
+        return levels.start(self.function, z, self._one, mu, margin, self.wary)
 
     def normal(self, z: Array, dual: Dual) -> Array:
         return self.signs * levels.normal(self.function, z, self._one, dual)
@@ -165,7 +166,7 @@ class KinkedRows(_Lifted, Inequalities):
         shares = 1 + sum(group.shape[1] for group in self.function.groups) / self.size
         room = jnp.maximum(jnp.abs(self.values(z)), self.response(z, margin))
         slack = jnp.where(room > 0, room, 1) / shares
-        kinks = levels.start(self.function, z, mu / slack, mu, margin)
+        kinks = levels.start(self.function, z, mu / slack, mu, margin, self.wary)
         return Dual(join([slack, kinks.slack], z), join([mu / slack, kinks.weight], z), kinks.free)
 
     def normal(self, z: Array, dual: Dual) -> Array:

@@ -72,10 +72,11 @@ def columns_of(function: Kinked, dual: Dual) -> list[Columns]:
     return list(map(Columns, function.groups, *parts, split(dual.free, [s[1:] for s in shapes])))
 
 
-def _liftable(function: Kinked, contact: Contact) -> Arrays:
+def _liftable(function: Kinked, contact: Contact, wary: Array | bool) -> Arrays:
     """The columns with a kink, but not those whose weight the data make zero or negative.
 
-    A negative one may be there to cancel others, which must then stay as they are written too.
+    A negative one may be there to cancel others, which must then stay as they are written too. So
+    must the doubted ones, if `wary`.
     """
     lifting, masks, wrong = function.lifting, [], {}
     for group, t, w in zip(function.groups, contact.pieces, contact.weights, strict=True):
@@ -89,7 +90,7 @@ def _liftable(function: Kinked, contact: Contact) -> Arrays:
         others = [
             flag for k, flag in wrong.items() if k is not kink and lifting.may_cancel(k, kink)
         ]
-        return jnp.any(jnp.array(others, bool))
+        return jnp.any(jnp.array([*others, wary & (kink in lifting.doubted)], bool))
 
     return [m & ~g.per_column(is_cancelled) for m, g in zip(masks, function.groups, strict=True)]
 
@@ -103,10 +104,12 @@ def rooms_of(function: Kinked, z: Array, margin: Array, contact: Contact) -> Ite
 
 
 @jax.jit
-def start(function: Kinked, z: Array, multipliers: Array, mu: Array, margin: Array) -> Dual:
+def start(
+    function: Kinked, z: Array, multipliers: Array, mu: Array, margin: Array, wary: Array | bool
+) -> Dual:
     """Levels at which central weights add up to about what the function puts on them."""
     contact, lifts = function.even_contact(z, multipliers), []
-    masks, rooms = _liftable(function, contact), rooms_of(function, z, margin, contact)
+    masks, rooms = _liftable(function, contact, wary), rooms_of(function, z, margin, contact)
     for group, w, mask, room in zip(function.groups, contact.weights, masks, rooms, strict=True):
         lift = (group.shape[0] if group.cone is Orthant else 1) * mu / jnp.abs(w)
         steady = group.per_column(function.lifting.is_steady)

@@ -136,7 +136,7 @@ class Region:
     @property
     def is_stiff(self) -> bool:
         """Whether it has kinks or matrix cones, whose barriers are not rows or a diagonal."""
-        return any(isinstance(b, Epigraphs | KinkedRows | MatrixCone) for b in self.barriers)
+        return bool(self.lifted or self.cones)
 
     def with_patterns(self, patterns: Iterable[Patterns]) -> "Region":
         """The same region, with one of `patterns` for each term with rows or a curvature."""
@@ -153,6 +153,20 @@ class Region:
         if kinks is not None:
             kinks = replace(kinks, patterns=tuple(next(supply) for _ in kinks.curved_spans))
         return Region(tuple(each(blocks, "rows")), self.boundary, kinks)
+
+    @property
+    def lifted(self) -> list[Epigraphs | KinkedRows]:
+        return [b for b in self.barriers if isinstance(b, Epigraphs | KinkedRows)]
+
+    def wary_if(self, wary: Array) -> "Region":
+        """The same region, whose start then leaves the doubted kinks as they are written."""
+
+        def told(part: Any) -> Any:
+            lifts = isinstance(part, Epigraphs | KinkedRows)
+            return dataclasses.replace(part, wary=wary) if lifts else part
+
+        blocks = (dataclasses.replace(b, rows=tuple(map(told, b.rows))) for b in self.blocks)
+        return Region(tuple(blocks), self.boundary, told(self.kinks))
 
     def dual_of(self, barrier: Barrier, duals: tuple[Dual, ...] | None) -> Dual | None:
         pairs = zip(self.barriers, duals or (), strict=False)

@@ -1,17 +1,25 @@
 """A jaxpr as one flat list of steps, in which equal expressions are one value."""
 
 import dataclasses
+import operator
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .identity import contents, parameters
 from .structure import called_jaxpr
 
 _JAX = os.path.join(os.path.dirname(jax.__file__), "")
+_FOLDS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("convert_element_type", "broadcast_in_dim", "pvary"), float),
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "gt")},
+    "square": lambda a: a * a,
+}
 
 
 @dataclasses.dataclass(eq=False)
@@ -20,6 +28,7 @@ class Value:
     players: frozenset[int] = frozenset()  # whose variables it depends on
     step: "Step | None" = None
     literal: Any = None
+    number: float | None = None  # that fills the array, if the program itself states it
 
 
 @dataclasses.dataclass(eq=False)
@@ -33,6 +42,27 @@ class Step:
     def name(self) -> str:
         name = self.equation.primitive.name
         return self.equation.params["name"] if name == "jit" else name
+
+
+def _stated(literal: Any) -> float | None:
+    return float(literal) if np.shape(literal) == () and not np.iscomplexobj(literal) else None
+
+
+def _folded(equation: JaxprEqn, operands: tuple[Value, ...]) -> float | None:
+    numbers, fold = [v.number for v in operands], _FOLDS.get(equation.primitive.name)
+    if fold is None or None in numbers:
+        return None
+    rounded = jnp.issubdtype(getattr(equation.outvars[0].aval, "dtype", int), jnp.integer)
+    return None if rounded else float(fold(*numbers))
+
+
+def exponent(step: Step) -> float | None:
+    """The power to which a step raises its first operand, if that is all it does."""
+    if step.name == "pow":
+        return step.operands[1].number
+    if step.name == "mul" and step.operands[0] is step.operands[1]:
+        return 2
+    return {"square": 2, "sqrt": 0.5}.get(step.name, step.equation.params.get("y"))
 
 
 def jax_function(equation: JaxprEqn) -> str | None:
@@ -64,7 +94,9 @@ class Graph:
         self._known.clear()
 
     def _literal(self, value: Any, aval: Any) -> Value:
-        return self._known.setdefault((aval, contents(value)), Value(aval, literal=value))
+        return self._known.setdefault(
+            (aval, contents(value)), Value(aval, literal=value, number=_stated(value))
+        )
 
     def _step(self, equation: JaxprEqn, operands: tuple[Value, ...], site: JaxprEqn) -> Step:
         simple = not equation.effects and not any(jaxprs_in_params(equation.params))
@@ -72,7 +104,10 @@ class Graph:
         if key not in self._known:
             step = self._known[key] = Step(equation, operands, site)
             players = frozenset().union(*(operand.players for operand in operands))
-            step.results = tuple(Value(atom.aval, players, step) for atom in equation.outvars)
+            number = _folded(equation, operands)
+            step.results = tuple(
+                Value(atom.aval, players, step, None, number) for atom in equation.outvars
+            )
             self.steps.append(step)
         return self._known[key]
 

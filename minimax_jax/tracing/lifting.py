@@ -2,20 +2,24 @@
 
 A kink is lifted where it reaches the result through sums, products with weights that its own player
 does not move, and other lifted kinks. Every other use of it is left as it is written. So is a term
-that may only be there to cancel such a use, as `maximum(t, 0)` is in a stable softplus.
+that may only be there to cancel such a use, as `maximum(t, 0)` is in a stable softplus. That is
+a guess from the spelling, so a solve also checks its result: see `control/creases.py`.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
-from .graph import Graph, Step, Value
+from .graph import Graph, Step, Value, exponent, jax_function
 from .identity import bind
-from .kinks import Kink, exponent, number, recognise
+from .kinks import Kink, recognise
+from .places import Places, places
 from .program import Traced
 
 Rule = Callable[[Kink, Array], Array]  # from a kink and its pieces to its stand-in
@@ -34,7 +38,11 @@ _SIGN_KEEPING = frozenset(
     "add mul div reduce_sum reshape squeeze broadcast_in_dim transpose slice concatenate stack "
     "convert_element_type".split()
 )
-_ROUGH = frozenset("sign sort top_k cummax cummin clamp floor ceil round reduce_window_max".split())
+_ROUGH = frozenset(
+    "sign sort top_k cummax cummin clamp floor ceil round reduce_window_max scatter-max "
+    "scatter-min sqrt relu6".split()
+)
+_SCALING = frozenset("mul div neg convert_element_type".split())
 # These are affine more often than not, and a kink of what they return is worth lifting.
 _OPAQUE = frozenset(
     "scan while cond custom_linear_solve triangular_solve tridiagonal_solve fft imag".split()
@@ -45,7 +53,8 @@ class _Facts(NamedTuple):
     """What is known of a value."""
 
     lifted: frozenset[Kink] = frozenset()  # those that reach it linearly
-    loose: frozenset[Hashable] = frozenset()  # the origins of kinks that a later term may cancel
+    loose: Places = frozenset()  # of the kinks in it that a later term may cancel
+    outermost: frozenset[Kink] = frozenset()  # the lifted ones that pass through no other
     origin: Value | None = None  # what it is an entrywise function of
     bent: bool = False  # surely not piecewise affine
     direct: bool = False  # each entry is affine in one entry of the variable
@@ -54,6 +63,10 @@ class _Facts(NamedTuple):
 
 def _is_real(value: Value) -> bool:
     return bool(jnp.issubdtype(getattr(value.aval, "dtype", bool), jnp.floating))
+
+
+def _places(kinks: Iterable[Kink]) -> Places:
+    return frozenset().union(*map(places, kinks))
 
 
 def _linear_operands(step: Step, facts: dict[Value, _Facts]) -> list[bool]:
@@ -97,15 +110,13 @@ class Lifting:
     def _is_lifted(self, kink: Kink) -> bool:
         return (kink.result, True) in self._wanted and kink in self._facts[kink.result].lifted
 
-    def _origins(self, kink: Kink) -> frozenset[Hashable]:
-        """Kinks of one operand may cancel anywhere; others only entry by entry."""
-        moving = [v for v in kink.operands if v.players]
-        return frozenset([*moving, *((self._facts[v].origin, "entrywise") for v in moving)])
+    def _origins(self, operands: Iterable[Value]) -> set[Value | None]:
+        return {self._facts[v].origin for v in operands if v.players}
 
     def _examine(self, step: Step) -> Callable[[Value], _Facts]:
         kink = recognise(step)
         moving = [v for v in (kink.operands if kink else step.operands) if v.players]
-        origins = {self._facts[v].origin for v in moving}
+        origins = self._origins(moving)
         entrywise = len(origins) == 1 and step.name not in _SUMS | (_PRODUCTS - {"mul", "div"})
         facts = self._of_kink(kink) if kink else self._of_other(step)
 
@@ -117,7 +128,7 @@ class Lifting:
 
     def _of_kink(self, kink: Kink) -> _Facts:
         name, known = kink.step.name, [self._facts[v] for v in kink.operands]
-        zeros = [number(v) == 0 for v in kink.operands]
+        zeros = [v.number == 0 for v in kink.operands]
         heights = [v for v in kink.operands if self._facts[v].positive]
         idle = name == "abs" or (name == "max" and any(zeros))  # on a height, as norms have them
         if idle and heights and heights[0].aval.shape == kink.result.aval.shape:
@@ -131,55 +142,64 @@ class Lifting:
         positive |= name == "reduce_max" and bool(heights)
         real = all(map(_is_real, kink.operands)) and min(kink.shape) > 0
         if len(kink.result.players) > 1 or not real or (kink.even and bent):
-            loose |= self._origins(kink).union(*map(self._origins, lifted))
+            loose |= _places([kink, *lifted])
             return _Facts(loose=loose, bent=True, positive=positive)
         if name == "abs":  # it falls as well as rises with a kink inside it
-            lifted, loose = frozenset(), loose.union(*map(self._origins, lifted))
+            lifted, loose = frozenset(), loose | _places(lifted)
         self._uses[kink.step] = [(v, name != "abs") for v in kink.operands]
         self.ranks[kink] = max((self.ranks[inner] + 1 for inner in lifted), default=0)
-        return _Facts(lifted | {kink}, loose, bent=bent, positive=positive)
+        return _Facts(lifted | {kink}, loose, frozenset([kink]), bent=bent, positive=positive)
 
     def _of_other(self, step: Step) -> _Facts:
         name, known = step.name, [self._facts[v] for v in step.operands]
-        linear, loose = (
-            _linear_operands(step, self._facts),
-            frozenset().union(*(f.loose for f in known)),
-        )
+        linear = _linear_operands(step, self._facts)
+        loose = frozenset().union(*(facts.loose for facts in known))
         moving = [k for k, value in enumerate(step.operands) if value.players]
         if name == "stop_gradient" or (name == "select_n" and moving[:1] == [0]):
             return _Facts(bent=bool(moving))  # a choice between branches is complete in itself
-        if (exponent(step) or 0) > 1 and self.vanishes_at_its_kink(step.operands[0]):
+        if self._smooths(step, unknown_power=2):
             return _Facts(bent=True)
         bent = any(known[k].bent or not (linear[k] or name in _OPAQUE) for k in moving)
         cancelled: set[Hashable] = set()
         for k in moving:
-            origins = frozenset().union(*map(self._origins, known[k].lifted))
+            own = _places(known[k].lifted)
             beside = frozenset().union(*(known[i].loose for i in moving if i != k))
             if not linear[k]:
-                loose |= origins
-            elif name in _TERMS and origins & beside:
+                loose |= own
+            elif name in _TERMS and own & beside:
                 linear[k] = False
-                cancelled |= origins
-        loose -= cancelled
-        if name in _SUMS or name == "dot_general":
-            loose = frozenset(origin for origin in loose if isinstance(origin, Value))
+                cancelled |= _places(known[k].outermost)
         self._uses[step] = list(zip(step.operands, linear, strict=True))
         single = name in _COPIES or (len(moving) == 1 and name in _TERMS | {"mul", "div"})
         signs = (
-            f.positive or (number(v) or 0) > 0 for f, v in zip(known, step.operands, strict=True)
+            f.positive or (v.number or 0) > 0 for f, v in zip(known, step.operands, strict=True)
         )
+        passed = [known[k] for k in moving if linear[k]]
         return _Facts(
-            frozenset().union(*(known[k].lifted for k in moving if linear[k])),
-            loose,
+            frozenset().union(*(facts.lifted for facts in passed)),
+            loose - cancelled,
+            frozenset().union(*(facts.outermost for facts in passed)),
             bent=bent,
             direct=single and not bent and all(known[k].direct for k in moving),
             positive=name in _SIGN_KEEPING and all(signs),
         )
 
-    def vanishes_at_its_kink(self, value: Value) -> bool:
-        """Whether it is an absolute value, a norm or a clip at zero, whose powers are smooth."""
+    def _vanishes_at_its_kink(self, value: Value) -> bool:
+        """Whether it is a multiple of an absolute value, a norm or a clip at zero."""
+        while value.step and value.step.name in _SCALING:
+            if len(moving := [v for v in value.step.operands if v.players]) != 1:
+                break
+            value = moving[0]
         kink = self.found.get(value.step) if value.step else None
-        return kink is not None and (kink.even or any(number(v) == 0 for v in kink.operands))
+        return kink is not None and (kink.even or any(v.number == 0 for v in kink.operands))
+
+    def _smooths(self, step: Step, unknown_power: float) -> bool:
+        """Whether it is a power or a product of kinks that has none itself."""
+        if step.name in ("mul", "dot_general"):
+            alike = step.operands[0].players == step.operands[1].players
+            return alike and all(map(self._vanishes_at_its_kink, step.operands))
+        power = exponent(step) or unknown_power * (step.name == "pow")
+        return power > 1 and self._vanishes_at_its_kink(step.operands[0])
 
     def _key(self, value: Value, lifted: bool) -> tuple[Value, bool]:
         return value, lifted and value in self._facts and bool(self._facts[value].lifted)
@@ -223,7 +243,22 @@ class Lifting:
         return single and (kink.even or len(kink.operands) > 1)
 
     def may_cancel(self, first: Kink, second: Kink) -> bool:
-        return bool(self._origins(first) & self._origins(second))
+        return bool(self._origins(first.operands) & self._origins(second.operands))
+
+    @functools.cached_property
+    def may_be_cancelled(self) -> bool:
+        """Whether anything that is left as written, or not looked into, may have a kink."""
+        closed = (s for s in self.graph.steps if any(jaxprs_in_params(s.equation.params)))
+        hidden = any(v.players and self.is_plain(v) for step in closed for v in step.results)
+        return bool(self.kinks) and (hidden or any(self.creases()))
+
+    @functools.cached_property
+    def doubted(self) -> frozenset[Kink]:
+        """The kinks that may do better as written: perhaps cancelled, or of a changing sign."""
+        near = self._origins(v for step in self.creases() for v in step.operands)
+        suspects = [kink for kink in self.kinks if near & self._origins(kink.operands)]
+        suspects = suspects or list(self.kinks if self.may_be_cancelled else ())
+        return frozenset([*suspects, *(kink for kink in self.kinks if not self.is_steady(kink))])
 
     def is_plain(self, value: Value) -> bool:
         """Whether the outputs need it as it is written."""
@@ -233,14 +268,14 @@ class Lifting:
         """The steps left as written that may have a kink, unless only their powers count."""
         rough = set(self.graph.outputs)
         for step in reversed(self.graph.steps):
-            kink, power = self.found.get(step), exponent(step) or 0
-            if power > 1 and self.vanishes_at_its_kink(step.operands[0]):
+            if self._smooths(step, unknown_power=1):
                 continue
             if not any(result in rough and result.players for result in step.results):
                 continue
             rough.update(step.operands)
             chosen = step.name in ("select_n", "cond") and step.operands[0].players
-            if (kink or chosen or step.name in _ROUGH) and self.is_plain(step.results[0]):
+            named = {step.name, jax_function(step.equation)} & _ROUGH
+            if (step in self.found or chosen or named) and self.is_plain(step.results[0]):
                 yield step
 
     def evaluate(self, traced: Traced, variables: Sequence[Any], rule: Rule) -> list[Array]:

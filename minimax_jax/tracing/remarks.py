@@ -1,5 +1,6 @@
 """Name the kinks that were left as they are written, for the message of a failed solve."""
 
+import collections
 import os
 from collections.abc import Iterator
 
@@ -8,15 +9,21 @@ from jax.extend.core import jaxprs_in_params
 
 from .graph import Graph, Step, jax_function
 from .lifting import Lifting
+from .places import places
 
 _NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
 _NAMES |= {"select_n": "where", "clamp": "clip"}
+_SMOOTH = "logsumexp", "softmax", "log_softmax", "xlogy", "entr"  # though they hold kinks
 _LOOPS = "scan", "while", "cond"
 
 
 def _creases(lifting: Lifting, lifted: bool) -> Iterator[Step]:
     yield from reversed(list(lifting.creases()))
-    yield from () if lifted else (kink.step for kink in lifting.kinks)
+    # Kinks in one place stay as they are written if one of them turns out to have the wrong sign.
+    counts = collections.Counter(place for kink in lifting.kinks for place in places(kink))
+    for kink in lifting.kinks:
+        if not lifted or any(counts[place] > 1 for place in places(kink)):
+            yield kink.step
     for step in lifting.graph.steps:
         if step.name in _LOOPS and any(v.players and lifting.is_plain(v) for v in step.results):
             for body in jaxprs_in_params(step.equation.params):
@@ -31,4 +38,5 @@ def _described(step: Step) -> str:
 
 def unlifted(lifting: Lifting, lifted: bool) -> list[str]:
     """Each with its line. Unless the solve has `lifted` any, that is all of them."""
-    return list(dict.fromkeys(map(_described, _creases(lifting, lifted))))
+    described = dict.fromkeys(map(_described, _creases(lifting, lifted)))
+    return [text for text in described if text.split()[0] not in _SMOOTH]
