@@ -138,3 +138,10 @@ class Shape(NamedTuple):
                 tolerances = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
                 gap -= cp.Problem(cp.Minimize(cost), rows).solve("CLARABEL", **tolerances)
         return gap, miss
+
+    def refutes(self, solution, data):
+        """Whether CVXPY shows the solution's value, gap or claim of convergence to be false."""
+        gap, miss = self.gap(solution.x, solution.y, data)
+        error = abs(solution.value - self.f(solution.x, solution.y, data))
+        claim = max(gap, miss) if solution.converged else 0
+        return not (error <= 1e-10 and gap <= solution.gap + 1e-8 and claim <= 1e-7)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from benchmarks import programs, random_programs
+from benchmarks.random_kinks import Shape
 from benchmarks.random_problems import SHAPES, draw, faults, solve
 from benchmarks.timing import describe_machine, header, row
 from minimax_jax import Status
@@ -56,6 +57,21 @@ def saddle_problems(count):
         jax.clear_caches()
 
 
+def kinked_problems(shapes, each=10):
+    header("Shapes", "Problems", "Solved", "False", "Steps: median, most")
+    solved, false, steps = [], 0, []
+    for shape in map(Shape.draw, range(FIRST_SEED, FIRST_SEED + shapes)):
+        for data in map(shape.data, range(each)):
+            solution = shape.solve(data)
+            solved.append(bool(solution.converged))
+            steps.append(int(solution.stats.steps))
+            false += shape.refutes(solution, data)
+        jax.clear_caches()
+    row(
+        shapes, len(steps), f"{np.mean(solved):.1%}", false, f"{np.median(steps):.0f}, {max(steps)}"
+    )
+
+
 def linear_programs(count):
     header("Programs", "Form", "Problems", "Right status", "False", "Steps: median, most")
     for kind in ("feasible", "infeasible", "unbounded"):
@@ -80,3 +96,4 @@ if __name__ == "__main__":
     describe_machine()
     saddle_problems(count)
     linear_programs(max(count // 5, 1))
+    kinked_problems(max(count // 200, 1))

@@ -17,6 +17,7 @@ GROUPS = {
         mj.Ball,
         mj.L1Ball,
         mj.Simplex,
+        mj.Semidefinite,
         mj.Treeplex,
         mj.Polytope,
         mj.Constraint,

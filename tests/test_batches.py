@@ -156,3 +156,11 @@ def test_methods_lower_for_accelerators(method, float32):
 def test_linear_algebra_lowers_for_accelerators(size, options, float32):
     start = jnp.ones(size)
     check_lowering(lambda a: minimax_solve(smooth_game, start, start, (a,), **options), size)
+
+
+def test_kinks_and_cones_lower_for_accelerators(float32):
+    def f(x, density, a):
+        return jnp.abs(x - a[0]).sum() + jnp.sum(density * a)
+
+    sets = {"x_set": mj.Ball(axis=0), "y_set": mj.Semidefinite(1)}
+    check_lowering(lambda a: minimax_solve(f, jnp.ones(3), jnp.eye(3), (a,), **sets), 3)

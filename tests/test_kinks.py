@@ -132,10 +132,7 @@ def test_random_compositions_have_no_false_certificate(seed):
     for data in map(shape.data, range(8)):
         for steps in (3, 6, 200):
             solution = solve(data, max_steps=steps)
-            gap, miss = shape.gap(solution.x, solution.y, data)
-            assert gap <= solution.gap + 1e-8
-            close(solution.value, shape.f(solution.x, solution.y, data), 1e-10)
-            assert not solution.converged or max(gap, miss) <= 1e-7
+            assert not shape.refutes(solution, data)
         assert solution.converged
 
 

@@ -110,6 +110,7 @@ def _tangent_system(objective: Objective, region: Region, z: Array, face: Face) 
     return dataclasses.replace(system, damping=epsilon(z) ** 0.75)
 
 
+@functools.partial(jax.jit, static_argnums=0)  # keeps its constants from `custom_linear_solve`
 def _solve_tangent(
     hessian_option: str, plan: Plan | None, inputs: Inputs, z: Array, face: Face, rhs: Array
 ) -> Array:

@@ -87,6 +87,8 @@ def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
         lengths = _lengths(problem, point)
         counted = problem.linear.structure.quadratic and not problem.linear.stores_products
         run = run.spend(hessian_products=2 * _SWEEPS * counted)
+    if region.kinks is not None:
+        lengths = jnp.maximum(lengths, region.kinks.distances(z))
 
     # Leave the boundary only as far as the error warrants. Without multipliers it is unknown.
     certificate, fraction = problem.certificate(point), jnp.asarray(_DEEPEST, z.dtype)

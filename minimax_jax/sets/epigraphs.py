@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..cones import Lorentz, Orthant
-from ..numerics import join, varying
+from ..numerics import join, ratio, varying
 from ..tracing.planes import Arrays, Kinked, Plane
 from . import levels
 from .constraints import Barrier, Dual, Inequalities, Linearisation, Patterns
@@ -78,6 +78,17 @@ class Epigraphs(_Lifted):
     @property
     def curved_spans(self) -> tuple[slice, ...]:
         return tuple(span for p, span in enumerate(self.spans) if not self._is_diagonal(p))
+
+    def distances(self, z: Array) -> Array:
+        """For each entry, about how far its player is from the kinks."""
+        function = self.function
+        contact, speeds = function.even_contact(z, self._one), function.responses(z, 1 + 0 * z)
+        weights = jnp.abs(levels.flat(contact.weights))
+        owners = levels.flat(g.per_column(lambda kink: kink.player) for g in function.groups)
+        shares = jnp.stack([jnp.where(owners == player, weights, 0) for player in (0, 1)])
+        spreads = levels.flat(map(levels.spread, function.groups, contact.pieces))
+        of_x, of_y = ratio(shares @ spreads, shares @ levels.flat(speeds))
+        return jnp.where(self.signs > 0, of_x, of_y)
 
     def stake(self, z: Array, margin: Array) -> Array:
         """About what is to be gained at the kinks."""

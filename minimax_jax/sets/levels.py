@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..cones import KinkCone, Orthant
-from ..numerics import join, ratio, split, varying
+from ..numerics import finite_or_zero, join, ratio, split, varying
 from ..tracing.planes import Arrays, Contact, Group, Kinked, Plane, Values
 from .constraints import Dual
 
@@ -95,11 +95,16 @@ def _liftable(function: Kinked, contact: Contact, wary: Array | bool) -> Arrays:
     return [m & ~g.per_column(is_cancelled) for m, g in zip(masks, function.groups, strict=True)]
 
 
+def spread(group: Group, t: Array) -> Array:
+    """How far each column's pieces are from a tie."""
+    return finite_or_zero(group.cone.kink(t) - jnp.where(jnp.isinf(t), jnp.inf, t).min(0))
+
+
 def rooms_of(function: Kinked, z: Array, margin: Array, contact: Contact) -> Iterator[Array]:
     """About how far each column's pieces may have to move."""
     responses = function.responses(z, margin)
     for group, t, response in zip(function.groups, contact.pieces, responses, strict=True):
-        room = response + (group.cone.kink(t) - jnp.where(jnp.isinf(t), jnp.inf, t).min(0))
+        room = response + spread(group, t)
         yield jnp.where(room > 0, room, 1)
 
 

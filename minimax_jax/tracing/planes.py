@@ -198,7 +198,8 @@ class Kinked:
         return Contact(values.output, gradient, values.pieces, taken, weights, excess, uncancelled)
 
     def no_slopes(self) -> Arrays:
-        return [jnp.zeros(group.shape, self.layouts[0].dtype) for group in self.groups]
+        zeros = [jnp.zeros(group.shape, self.layouts[0].dtype) for group in self.groups]
+        return lax.optimization_barrier(zeros)  # or XLA would fold their sums, slowly
 
     @jax.jit
     def even_contact(self, z: Array, multipliers: Array) -> Contact:
