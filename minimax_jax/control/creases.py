@@ -19,6 +19,7 @@ from ..tracing.planes import Arrays, Contact, Kinked, present
 
 _DESCENTS = 30  # towards the tip of a norm; its bend grows long before they arrive
 _REACHES = 4  # distances from a point to look at: a loose `tol` stops it well short of a kink
+_JUMP = 1.5  # over twice the distance a smooth change doubles, and a jump stays as it is
 
 
 class _Function(NamedTuple):
@@ -163,8 +164,7 @@ def _rest_jumps_back(function: _Function, wary: Array) -> Array:
         span = side * (ends[0] - ends[1])
         near, wide = (at.gradient[::2] - at.gradient[1::2]) @ span
         noise = level.acceptable * (jnp.abs(at.gradient[0]) + at.uncancelled[0]) @ jnp.abs(span)
-        # Over twice the distance a smooth change would double, and a jump stays as it is.
-        return (near < -noise) & (wide > 1.5 * near)
+        return (near < -noise) & (wide > _JUMP * near)
 
     pairs = jnp.repeat(sides, _REACHES), jnp.tile(reaches, sides.size)
     return lax.map(lambda pair: jumps(*pair), pairs).any()
