@@ -92,7 +92,8 @@ def _with_a_wary_attempt(monitor: Monitor, solver: Solver, start: Run) -> Run:
         best = run.best_measure
         failed = (run.status == Status.STALLED) & (best.backward > accuracy(best.gap).acceptable)
         again = failed & ~wary & (run.steps < monitor.max_steps)
-        worse = wary & failed & (best.residual > last.best_measure.residual)
+        unfinished = failed | (run.status == Status.MAX_STEPS)
+        worse = wary & unfinished & (best.residual > last.best_measure.residual)
         return again, again, select(worse, last._replace(stats=run.stats, log=run.log), run)
 
     return long_loop(lambda c: c[0], attempt, (jnp.array(True), jnp.array(False), start))[2]
