@@ -9,7 +9,7 @@ from jax import Array
 
 from ..accuracy import accuracy
 from ..control.ledger import Run
-from ..numerics import Scalar, loop, probe, ratio, select, tiny
+from ..numerics import Scalar, join, loop, probe, ratio, select, tiny
 from ..oracles import interior
 from ..problem import Point, Problem
 from ..reductions import norm, one_pass, total
@@ -66,6 +66,11 @@ def line_search(
     first = interior.residual(region, z, start_duals, field(start))
     gain, longest = sizes(first, 0), jnp.minimum(1, interior.TO_BOUNDARY * direction.to_boundary)
     ahead = interior.moved(start_duals, direction.duals, longest)
+    if not problem.linear.structure.quadratic:
+        # A barrier that the step leaves as it is excuses no error, or steps would hop across bends.
+        pairs = zip(start_duals, direction.duals, strict=True)
+        changes = [abs(d.slack * c.weight) + abs(c.slack * d.weight) for d, c in pairs]
+        gap = jnp.minimum(gap, total(join(changes, z)))
     allowance = _TOLERATED * gain + gap + interior.infeasibility(region, z, ahead)
     if problem.linear.structure.zero[1] and not region.barriers:
         # A multiplier at zero gives its equation no weight, though meeting that is the step's work.

@@ -66,5 +66,11 @@ class Weights(NamedTuple):
 
 
 def damping_metric(problem: Problem, z: Array, magnitude: Array) -> Array:
-    """The size of each equation's terms over the size of its player."""
+    """The size of each equation's terms over the size of its player.
+
+    Those sizes come from a random probe. Where the model errs and the damping steers the steps,
+    that scatter would make them zigzag, so a player's entries then share the largest.
+    """
+    if not problem.linear.structure.quadratic:
+        magnitude = problem.objective.largest_per_player(magnitude)
     return magnitude / jnp.maximum(problem.objective.largest_per_player(z), 1)
