@@ -8,16 +8,18 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, logsumexp, xlogy
+from scipy.special import expit, logsumexp, softmax, xlogy
 from sklearn.datasets import load_breast_cancer
 
 from minimax_jax import Box, NonNegative, Polytope, problems
 from minimax_jax.problems import SaddleProblem
 
 PENALTY, WEIGHT_DECAY = 1 / 20, 1 / 100  # of the robust logistic regression
+SOFTNESS = 1e-3  # of the soft maximum
 
 
 class Case(NamedTuple):
@@ -85,6 +87,25 @@ def chain_game(n):
         _chain_game, np.zeros(n), np.zeros(n), (), Box(-2 * n, 2 * n), Box(0, 2)
     )
     return Case(problem, gap)
+
+
+def _soft_maximum(x, y, A, b, coupling):
+    misses = (A @ x - b) / SOFTNESS
+    worst = SOFTNESS * jax.nn.logsumexp(jnp.concatenate([misses, -misses]))
+    return worst + y @ coupling @ x - jnp.sum(jnp.logaddexp(y, -y) + y**2 / 2)
+
+
+def soft_maximum(distance, seed=0):
+    """A smoothed ‖Ax − b‖∞, whose hundreds of bends each stop a Newton step. The error is ‖F‖."""
+    rng = np.random.default_rng(seed)
+    A, b, coupling = rng.normal(size=(200, 30)), rng.normal(size=200), rng.normal(size=(5, 30)) / 10
+
+    def residual(x, y):
+        up, down = softmax(np.r_[A @ x - b, b - A @ x] / SOFTNESS).reshape(2, -1)
+        return np.linalg.norm(np.r_[(up - down) @ A + y @ coupling, coupling @ x - np.tanh(y) - y])
+
+    start = distance * rng.normal(size=30), np.zeros(5)
+    return Case(SaddleProblem(_soft_maximum, *start, (A, b, coupling)), residual)
 
 
 def _cubic_bilinear(x, y, b):

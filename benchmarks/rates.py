@@ -1,121 +1,195 @@
-"""Oracle calls against accuracy, for every method. Run `python -m benchmarks.rates`.
+"""Oracle calls on families that show the theorems' exponents. Run `python -m benchmarks.rates`.
 
-Writes docs/rates.png. Every point is a solve to that tolerance, with its answer checked.
+On one small problem every second-order method ends superlinearly, so the problems here get harder
+as ε falls. Every answer is checked. Writes docs/rates.png and docs/crossover.png.
 """
 
-import dataclasses
-import warnings
+import functools
+from collections.abc import Callable, Sequence
+from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import optax
 from matplotlib import pyplot
 
 import minimax_jax as mj
 from benchmarks import cases
 from benchmarks.timing import header, row
 
-TOLERANCES = 10.0 ** -np.arange(7.0)
-MOST_STEPS = 60_000
+DOCS = Path(__file__).parent.parent / "docs"
+GAME_RHO, FUNCTION_RHO = 8, 2**3.5
+SIZES, PERIODS, LAZY_SIZE = (3, 5, 10, 20, 40, 80, 160), (1, 2, 4, 8, 16, 32), 40
+HARDNESS = "ρD³/ε"
 
 
-def saddle_methods(rho):
-    rate = optax.exponential_decay(0.03, 5000, 0.5, end_value=1e-4)
-    adam = mj.FirstOrder(optax.optimistic_adam_v2(rate, b1=0.0))
-    return {
-        "NPE(rho)": mj.NPE(rho),
-        "LEN(3, rho)": mj.LEN(3, rho),
-        "LEN(10, rho)": mj.LEN(10, rho),
-        "MinimaxAIPE(rho)": mj.MinimaxAIPE(rho=rho),
-        "MinimaxAIPE(LEN(10), rho)": mj.MinimaxAIPE(mj.LEN(10), rho=rho),
-        "Extragradient()": mj.Extragradient(),
-        "FirstOrder(adam)": adam,
-        "NPE()": mj.NPE(),
-        "LEN()": mj.LEN(),
-        "MinimaxAIPE()": mj.MinimaxAIPE(),
-    }
+class Curve(NamedTuple):
+    name: str
+    count: Callable  # of the calls, for one member of the family
+    bound: Fraction | None = None  # the theorem's exponent
+
+
+class Study(NamedTuple):
+    title: str
+    members: Sequence
+    position: Callable  # of a member, on the horizontal axis
+    labels: tuple[str, str]
+    curves: list[Curve]
+
+
+def tolerance(n):
+    return n / 100
+
+
+def chain_hardness(rho, n, game=True):
+    """D is the distance from the start to the solution, where xᵢ = n − i + 1 and yᵢ = 1."""
+    return rho * (np.sum(np.arange(1, n + 1.0) ** 2) + game * n) ** 1.5 / tolerance(n)
+
+
+def chain_game(method, n):
+    case = cases.chain_game(n)
+    solution = case.problem.solve(method=method, tol=tolerance(n), max_steps=10**6)
+    assert solution.converged and case.check(solution.x, solution.y) <= tolerance(n)
+    jax.clear_caches()
+    return solution.stats
+
+
+def bilinear(method, tol):
+    """The most calls over the couplings c of f = c·x·y, from a distance of 1."""
+    start, box, calls = 0.5**0.5, mj.Box(-1, 1), []
+    for c in tol * np.logspace(0, 2, 17):
+        solution = mj.minimax_solve(
+            lambda x, y, c: c * x * y,
+            start,
+            start,
+            (c,),
+            x_set=box,
+            y_set=box,
+            method=method,
+            tol=tol,
+        )
+        assert solution.converged and c * (abs(solution.x) + abs(solution.y)) <= tol
+        calls.append(solution.stats.steps)
+    return max(calls)
+
+
+def checked_chain_function(x, calls):
+    assert cases.chain_function(x) + 2 * x.size / 3 <= tolerance(x.size)
+    jax.clear_caches()
+    return calls
+
+
+def anpe(n):
+    options = {"x_set": mj.Box(-2 * n, 2 * n), "method": mj.ANPE(FUNCTION_RHO), "tol": tolerance(n)}
+    solution = mj.minimize(cases.chain_function, np.zeros(n), **options)
+    return checked_chain_function(solution.x, solution.stats.steps)
+
+
+def cubic_newton(n):
+    """Nesterov and Polyak's method with M = ρ, up to the same certificate."""
+
+    def unsolved(state):
+        g = jax.grad(cases.chain_function)(state[0])
+        return g @ state[0] + 2 * n * jnp.abs(g).sum() > tolerance(n)
+
+    def step(state):
+        (x, _), _ = mj.crn_step(
+            lambda x, y: cases.chain_function(x), state[0], 0.0, regularization=FUNCTION_RHO
+        )
+        return x, state[1] + 1
+
+    return checked_chain_function(*jax.lax.while_loop(unsolved, step, (jnp.zeros(n), 0)))
 
 
 def studies():
-    """For each problem: its title, a solve, the true error of a solution, and the methods."""
-    chain = cases.chain_game(20)
-    yield (
-        "Chain game, n = 20",
-        chain.problem.solve,
-        lambda s: chain.check(s.x, s.y),
-        saddle_methods(8),
-    )
+    def calls(method):
+        return lambda n: chain_game(method, n).steps
 
-    # The theorems need bounded sets. These balls hold the solution in their interior.
-    cubic = cases.cubic_bilinear(20)
-    x, y = cases.cubic_bilinear_solution(*cubic.problem.args)
-    x_set, y_set = (mj.Ball(2 * np.linalg.norm(v)) for v in (x, y))
-    bounded = dataclasses.replace(cubic.problem, x_set=x_set, y_set=y_set)
-    yield (
-        "Cubic-bilinear, n = 20",
-        bounded.solve,
-        lambda s: cubic.check(s.x, s.y),
-        saddle_methods(1 / 400),
-    )
+    def gradients(method):
+        return lambda n: chain_game(method, n).gradients
 
-    def minimise(**options):
-        return mj.minimize(cases.chain_function, np.zeros(40), x_set=mj.Box(-80, 80), **options)
+    def hessians(recipe):
+        return lambda m: chain_game(recipe(mj.LEN(m, GAME_RHO)), LAZY_SIZE).hessians
 
-    methods = {
-        "ANPE(rho)": mj.ANPE(2**3.5),
-        "ALEN(10, rho)": mj.ALEN(10, 2**3.5),
-        "ANPE()": mj.ANPE(),
-        "ALEN()": mj.ALEN(),
-    }
-    yield "Chain function, n = 40", minimise, lambda s: s.value + 80 / 3, methods
+    hardness, eg = functools.partial(chain_hardness, GAME_RHO), mj.Extragradient()
+    accelerated = functools.partial(mj.MinimaxAIPE, rho=GAME_RHO)
+    curves = [
+        Curve("NPE(rho)", calls(mj.NPE(GAME_RHO)), Fraction(2, 3)),
+        Curve("MinimaxAIPE(rho)", calls(accelerated()), Fraction(4, 7)),
+    ]
+    yield Study("Chain game", SIZES, hardness, (HARDNESS, "CRN calls"), curves)
+
+    curves = [
+        Curve("NPE(rho)", functools.partial(bilinear, mj.NPE(1)), Fraction(2, 3)),
+        Curve(
+            "MinimaxAIPE(rho)", functools.partial(bilinear, mj.MinimaxAIPE(rho=1)), Fraction(4, 7)
+        ),
+    ]
+    tolerances = 10.0 ** -np.arange(2, 8)
+    yield Study("Bilinear", tolerances, np.reciprocal, (HARDNESS, "CRN calls"), curves)
+
+    curves = [
+        Curve("LEN(m, rho)", hessians(lambda lazy: lazy), Fraction(-1, 3)),
+        Curve("MinimaxAIPE(LEN(m), rho)", hessians(accelerated), Fraction(-2, 7)),
+    ]
+    yield Study(f"Chain game, n = {LAZY_SIZE}", PERIODS, float, ("m", "Hessians"), curves)
+
+    curves = [
+        Curve("cubic Newton", cubic_newton, Fraction(1, 2)),
+        Curve("ANPE(rho)", anpe, Fraction(2, 7)),
+    ]
+    position = functools.partial(chain_hardness, FUNCTION_RHO, game=False)
+    yield Study("Chain function", SIZES, position, (HARDNESS, "CRN calls"), curves)
+
+    curves = [
+        Curve("Extragradient()", gradients(eg)),
+        Curve("MinimaxAIPE(Extragradient(), rho)", gradients(accelerated(eg))),
+        Curve(
+            "MinimaxAIPE(Extragradient(), gamma=0.01)", gradients(mj.MinimaxAIPE(eg, gamma=0.01))
+        ),
+        Curve("MinimaxAIPE(Extragradient())", gradients(mj.MinimaxAIPE(eg))),
+    ]
+    yield Study("Chain game, first order", SIZES, hardness, (HARDNESS, "gradients"), curves)
 
 
-def sweep(solve, error, method):
-    reached = []
-    for tol in TOLERANCES:
-        solution = solve(method=method, tol=tol, max_steps=MOST_STEPS)
-        if not solution.converged:
-            break
-        assert error(solution) <= tol
-        reached.append((tol, max(int(solution.stats.steps), 1), int(solution.stats.hessians)))
-    return np.array(reached).reshape(-1, 3).T
+def measure(study):
+    """Print a row for each curve, and return their counts and legends."""
+    positions, lines = [study.position(member) for member in study.members], []
+    for index, curve in enumerate(study.curves):
+        counts = [int(curve.count(member)) for member in study.members]
+        half = len(counts) // 2  # the slope is that of the harder half
+        slope = np.polyfit(np.log(positions[half:]), np.log(counts[half:]), 1)[0]
+        bound = "" if curve.bound is None else f"{curve.bound} = {float(curve.bound):.2f}"
+        listed = "; ".join(f"{count:,}" for count in counts)
+        row("" if index else study.title, f"`{curve.name}`", listed, f"{slope:.2f}", bound)
+        legend = f"{curve.name}: slope {slope:.2f}" + (f", bound {curve.bound}" if bound else "")
+        lines.append((positions, counts, legend))
+    return lines
+
+
+def draw(axes, study, lines):
+    for positions, counts, legend in lines:
+        axes.loglog(positions, counts, ".-", label=legend)
+    axes.set(title=study.title, xlabel=study.labels[0], ylabel=study.labels[1])
+    axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.2))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", RuntimeWarning)
-    figure, panels = pyplot.subplots(1, 3, figsize=(14, 5.6), layout="constrained")
-    header("Problem", "Method", "Fitted slope", "Smallest ε", "Steps there", "Hessians there")
-    for axes, (title, solve, error, methods) in zip(panels, studies(), strict=True):
-        for index, (name, method) in enumerate(methods.items()):
-            tols, steps, hessians = sweep(solve, error, method)
-            if len(tols) < 2:
-                row("", f"`{name}`", "", "none", "", "")
-                continue
-            slope = np.polyfit(-np.log(tols), np.log(steps), 1)[0]
-            row(
-                "" if index else title,
-                f"`{name}`",
-                f"{slope:.2f}",
-                f"{tols[-1]:.0e}",
-                f"{steps[-1]:,.0f}",
-                f"{hessians[-1]:,.0f}",
-            )
-            axes.loglog(
-                1 / tols, steps, ".-" if "rho" in name else ".--", color=f"C{index}", label=name
-            )
-        guides = {"2/3": 2 / 3, "4/7": 4 / 7} if "NPE()" in methods else {"2/7": 2 / 7}
-        for (label, slope), style in zip(guides.items(), (":", "-."), strict=False):
-            axes.loglog(
-                [1, 1e6],
-                [2, 2 * 1e6**slope],
-                style,
-                color="black",
-                linewidth=1,
-                label=f"slope {label}",
-            )
-        axes.set(title=title, xlabel="1/ε", ylabel="innermost steps (oracle calls)")
-        axes.legend(fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.15))
-        jax.clear_caches()
-    figure.savefig(Path(__file__).parent.parent / "docs" / "rates.png", dpi=90)
+    header("Family", "Method", "Counts", "Fitted slope", "Bound")
+    first, *others = [(study, measure(study)) for study in studies()]
+
+    figure, axes = pyplot.subplots(figsize=(6, 3.8), layout="constrained")
+    draw(axes, *first)
+    axes.legend()
+    for n, position, count in zip(SIZES, *first[1][0][:2], strict=True):
+        axes.annotate(f"n = {n}", (position, count), (-20, 7), textcoords="offset points", size=8)
+    axes.margins(0.08)
+    figure.savefig(DOCS / "crossover.png", dpi=90)
+
+    figure, panels = pyplot.subplots(2, 2, figsize=(10, 8.5), layout="constrained")
+    for axes, result in zip(panels.flat, others, strict=True):
+        draw(axes, *result)
+    figure.savefig(DOCS / "rates.png", dpi=80)

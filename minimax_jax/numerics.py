@@ -136,6 +136,12 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     )
 
 
+def zeros_unless(condition: Array, compute: Callable[[], T]) -> T:
+    """`compute()`, or zeros if `condition` holds for no member of the batch."""
+    zeros = zeros_from(compute)
+    return lax.cond(_in_any_member(condition), lambda: varying(compute()), lambda: varying(zeros))
+
+
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Batch a function that accepts trailing batch axes, so that vector units span the batch."""
     batched = jax.custom_batching.custom_vmap(function)

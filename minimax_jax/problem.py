@@ -50,7 +50,7 @@ class Cubic(NamedTuple):
     player: int
     weight: Scalar
     center: Array
-    faint: bool  # expected to be small beside f, so that a bound on its Hessian will do
+    faint: bool  # whether a bound on its Hessian will do, which adds no row to the Newton matrix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,16 +152,24 @@ class Problem:
         x_part, y_part = (sum(c.weight for c in self.cubics if c.player == p) for p in (0, 1))
         return rho + 2 * jnp.maximum(x_part, y_part) if self.cubics else rho
 
+    def convexity(self, player: int) -> Scalar | None:
+        """The μ of uniform convexity that the player's cubic terms ensure, if it has any."""
+        weights = [cubic.weight for cubic in self.cubics if cubic.player == player]
+        return sum(weights) / 2 if weights else None
+
     def system(self, z: Array, duals: tuple[Dual, ...], shift: Scalar, cubics_at: Array) -> System:
         """The Newton system at z. The constraints' rows come first."""
         terms = [*self.region.terms(z, duals), *self.cubic_terms(cubics_at)]
         system = System.assemble(self.objective, shift, terms, self.region.free)
         return dataclasses.replace(system, stiff=self.region.is_stiff)
 
-    def guided_field(self, point: Point) -> Array:
-        """The field plus the normal vector of the constraints that `region.project` ignores."""
-        field = self.field(point)
-        return field if point.multipliers is None else field + point.multipliers.normal
+    def guided_field(self, point: Point, player: int) -> Array:
+        """A player's field, plus the normal vector of the constraints that projections ignore."""
+        own = tuple(cubic for cubic in self.cubics if cubic.player == player)
+        field = dataclasses.replace(self, cubics=own).field(point)
+        if point.multipliers is not None:
+            field += point.multipliers.normal
+        return field[self.objective.spans[player]]
 
     def certificate(self, point: Point) -> Certificate:
         return certify(self.region, point.z, self.field(point), point.multipliers, point.kinks)

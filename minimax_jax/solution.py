@@ -93,8 +93,9 @@ class Stats:
         hessians: Evaluations of a stored Hessian.
         hessian_products: Hessian-vector products taken without a stored Hessian.
         factorizations: Factorisations of a Newton matrix, with retries and fallbacks.
-        outer_steps: Steps of the outermost AIPE loop.
-        middle_steps: Steps of Minimax-AIPE's AIPE loop over y.
+        outer_steps: Completed steps of the outermost AIPE loop: those whose answer was accepted.
+            The default method ends most problems within its first, so this is often 0.
+        middle_steps: Steps of the loop over y whose answer it or the outer loop accepted.
     """
 
     steps: Array

@@ -18,6 +18,13 @@ def test_a_game_compiles_to_few_kernels(monkeypatch):
     assert int(finish(start_python("tests/scripts/kernels.py")).split()[-1]) <= 400
 
 
+def test_the_outer_loops_add_at_most_a_fifth(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    output = finish(start_python("tests/scripts/kernels.py", "chain"))
+    plain, nested = map(int, output.split()[-2:])
+    assert plain < nested <= 1.2 * plain
+
+
 def test_the_same_program_runs_inside_and_outside_jit(caplog):
     """JAX refuses compiler options within a `jit`, so none can slow the call outside it."""
 

@@ -191,34 +191,41 @@ def test_reduction_lemma():
         assert mj.duality_gap(f, near.x, near.y, args, **sets)[1] <= accuracy
 
 
-@pytest.mark.parametrize("inexact", [0.0, 0.6])
-def test_aipe_potential_falls_at_every_step(inexact):
-    """A·E + ‖v − z*‖²/2 falls by (1 − σ²) min(λ, λ') A' ‖z̃ − z̄‖²/2, for any accepted point."""
+@jax.jit
+def chain_crn(center, weight, box):
+    return mj.crn_step(
+        lambda x, y: cases.chain_function(x), center, 0.0, regularization=weight, x_set=box
+    )[0][0]
+
+
+@pytest.mark.parametrize(("inexact", "wrong"), [(0, 0), (0.6, 0), (0, 1), (0.3, 1)])
+def test_aipe_potential_falls_at_every_step(inexact, wrong):
+    """A·E + ‖v − z*‖²/2 falls by (1 − σ²) min(λ, λ') A' ‖z̃ − z̄‖²/2, for any accepted answer.
+
+    The point may be `inexact`. A gradient from the `wrong` place is an ε-subgradient.
+    """
     n, box = 8, mj.Box(0, 6)
+    h, gradient = jax.jit(cases.chain_function), jax.jit(jax.grad(cases.chain_function))
     best = mj.minimize(cases.chain_function, np.zeros(n), x_set=box, tol=1e-12)
-    gradient, rng, gamma = jax.jit(jax.grad(cases.chain_function)), np.random.default_rng(0), 2**3.5
+    rng, gamma = np.random.default_rng(0), 2**3.5
 
     def project(v):
         return jnp.clip(v, 0, 6)
 
     def potential(state):
-        excess = cases.chain_function(state.z) - best.value
-        return state.A * excess + jnp.sum((state.v - best.x) ** 2) / 2
+        return state.A * (h(state.z) - best.value) + jnp.sum((state.v - best.x) ** 2) / 2
 
-    @jax.jit
-    def crn(center):
-        return mj.crn_step(
-            lambda x, y: cases.chain_function(x), center, 0.0, regularization=2 * gamma, x_set=box
-        )[0][0]
-
-    state, damped = aipe.initial(jnp.zeros(n)), []
+    state, damped, shares = aipe.initial(jnp.zeros(n)), [], []
     for _ in range(25):
         center = aipe.center(state)
-        exact, noise = crn(center), inexact * rng.normal(size=n) / n**0.5
-        for shrink in 0.5 ** np.arange(30):  # the worst point of this line that the test accepts
-            z = project(exact + shrink * noise * jnp.linalg.norm(exact - center))
-            lam = gamma * jnp.linalg.norm(z - center)
-            verdict = proximal_test(project, z, center, gradient(z), lam, 0.0)
+        exact = chain_crn(center, 2 * gamma, box)
+        noise = rng.normal(size=n) / n**0.5 * jnp.linalg.norm(exact - center)
+        for shrink in 0.7 ** np.arange(60):  # the worst answer of this line that the test accepts
+            z = project(exact + shrink * inexact * noise)
+            source = z + shrink * wrong * 4 * (exact - center)
+            g, lam = gradient(source), gamma * jnp.linalg.norm(z - center)
+            epsilon = h(z) - h(source) - g @ (z - source)
+            verdict = proximal_test(project, z, center, g, lam, epsilon)
             if verdict.accepted:
                 break
         assert verdict.accepted
@@ -226,11 +233,14 @@ def test_aipe_potential_falls_at_every_step(inexact):
         trial_A = state.A + max(np.roots([2 * guess, -1, -state.A]))
         prox = aipe.Prox(z, lam * (center - verdict.extragradient), lam, None, None, None)
         following = aipe.step(state, prox, project)
-        gain = (1 - SIGMA_SQUARED) * min(lam, guess) * trial_A * jnp.sum((z - center) ** 2) / 2
+        squared = jnp.sum((z - center) ** 2)
+        gain = (1 - SIGMA_SQUARED) * min(lam, guess) * trial_A * squared / 2
         assert potential(following) + gain <= potential(state) + 1e-9
         state = following
         damped.append(lam > guess)
+        shares.append(2 * epsilon / (lam * squared))
     assert any(damped) and not all(damped)
+    assert (max(shares) > SIGMA_SQUARED / 4) == bool(wrong)
 
 
 @pytest.mark.parametrize("sets", [BOXES, (mj.Reals(), mj.Reals())], ids=["box", "free"])

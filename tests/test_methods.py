@@ -57,8 +57,12 @@ def test_reaches_a_true_gap(method):
         case.check(x, y) for case, x, y in zip(CASES.values(), solution.x, solution.y, strict=True)
     ]
     assert sum(gaps) <= solution.gap <= 1e-3
-    nested = solution.stats.middle_steps >= solution.stats.outer_steps >= 1
-    assert nested == isinstance(method, MinimaxAIPE)
+    assert solution.stats.middle_steps >= solution.stats.outer_steps
+    # Without a weight from the start, a solve may end before any outer step is complete.
+    if not isinstance(method, MinimaxAIPE):
+        assert solution.stats.middle_steps == 0
+    elif method.rho or method.saddle is ADAM:
+        assert solution.stats.outer_steps >= 1
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,11 @@ class Solver(abc.ABC):
         """Whether it takes self-tuning Newton steps, whose model of a quadratic is exact."""
         return False
 
+    @property
+    def movable(self) -> bool:
+        """Whether `solve` starts from `run.point`, and not from a point of its own."""
+        return False
+
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
         """The state to carry through all calls of `solve`, from `run.point`."""
         return None, run

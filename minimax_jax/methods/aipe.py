@@ -7,13 +7,15 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..numerics import epsilon, long_loop, ratio, select
+from ..accuracy import accuracy
+from ..numerics import Scalar, long_loop, ratio, select
 
 Carry = TypeVar("Carry")
 
-_RESTART_FACTOR = 0.1
+_RESTART_FACTOR = 0.1  # a restart for each digit gained drops stale momentum, and is rare
+_EPOCH_CONSTANT = 30  # of Theorem 4.1's O((γ/μ)^(2/7)); docs/guarantees.md derives it
 
 
 class Prox(NamedTuple):
@@ -22,7 +24,7 @@ class Prox(NamedTuple):
     z: Array  # z̃
     subgradient: Array  # g + u
     lam: Array  # γ‖z̃ − z̄‖
-    value: Array  # ĥ(z̃)
+    value: Array  # ĥ(z̃), which is at least h(z̃)
     error: Array  # any measure of z̃'s distance from optimality; it times the restarts
     valid: Array  # whether the answer passed the acceptance test
 
@@ -57,48 +59,59 @@ def step(state: State, prox: Prox, project: Callable[[Array], Array]) -> State:
     guess_held = prox.lam <= lam_guess
     damping = jnp.where(guess_held, 1, ratio(lam_guess, prox.lam))  # γ_{t+1}
     a = damping * a_trial
-    A = state.A + a
-    z = state.z + damping * (state.A + a_trial) / A * (prox.z - state.z)
+    share = damping * (state.A + a_trial) / (state.A + a)
+    lam_guess = jnp.where(guess_held, lam_guess / 2, 2 * lam_guess)
+    a, share, lam_guess = lax.optimization_barrier(jnp.stack([a, share, lam_guess]))  # one kernel
+    z = state.z + share * (prox.z - state.z)
     v = project(state.v - a * prox.subgradient)
-    return State(z, v, A, jnp.where(guess_held, lam_guess / 2, 2 * lam_guess))
+    return State(z, v, state.A + a, lam_guess)
+
+
+def epoch_cap(gamma: Scalar, mu: Scalar) -> Array:
+    """The steps within which AIPE halves the excess value of a μ-uniformly convex function."""
+    return jnp.ceil(_EPOCH_CONSTANT * jnp.maximum(jnp.divide(gamma, mu), 1) ** (2 / 7))
 
 
 class _Epoch(NamedTuple):
-    state: State
-    best: Array  # line 25: the z̃ of least value
-    best_value: Array
-    first_error: Array
+    """Stacked, so that one kernel updates the vectors and another the numbers."""
+
+    vectors: Array  # z, v, and line 25's z̃ of least value
+    numbers: Array  # A, λ', that value, the steps taken, and the error that ends the epoch early
+
+    @classmethod
+    def of(
+        cls, state: State, best: Array, best_value: Scalar, length: Scalar, goal: Scalar
+    ) -> "_Epoch":
+        numbers = jnp.array([state.A, state.lam_guess, best_value, length, goal], best.dtype)
+        return cls(jnp.stack([state.z, state.v, best]), numbers)
 
 
 def aipe_restart(
     oracle: Callable[[Array, Carry], tuple[Prox, Carry]],
     project: Callable[[Array], Array],
     z0: Array,
-    error: Array,
     carry: Carry,
     may_continue: Callable[[Carry], Array],
+    cap: Scalar = jnp.inf,
 ) -> Carry:
-    """Run AIPE from z0, whose error is `error`, for as long as `may_continue` holds.
+    """Run AIPE from z0 for as long as `may_continue` holds.
 
     The oracle threads `carry`, and keeps in it whatever the caller wants of the iterates. An epoch
-    ends when the error has fallen by a fixed factor, which needs no knowledge of μ.
+    ends after `cap` steps, or earlier if the error has reached a new low.
     """
 
-    def epoch(z: Array, error: Array) -> _Epoch:
-        return _Epoch(initial(z), z, jnp.full_like(error, jnp.inf), error)
-
     def iterate(both: tuple[_Epoch, Carry]) -> tuple[_Epoch, Carry]:
-        now, carry = both
-        prox, carry = oracle(center(now.state), carry)
+        (z, v, best), (A, lam_guess, best_value, length, goal) = map(jnp.unstack, both[0])
+        state = State(z, v, A, lam_guess)
+        prox, carry = oracle(center(state), both[1])
         # Near the solution, values tie up to rounding; the later point is then the better one.
-        better = ~prox.valid | (
-            prox.value <= now.best_value + 16 * epsilon(z0) * jnp.abs(prox.value)
-        )
-        best, best_value = select(better, (prox.z, prox.value), (now.best, now.best_value))
-        # The rate is proved for z, which is z̃ and so has a known value when the guess held.
-        undamped = (now.state.A == 0) | (prox.lam <= now.state.lam_guess)
-        restart = ~prox.valid | (undamped & (prox.error <= _RESTART_FACTOR * now.first_error))
-        onward = _Epoch(step(now.state, prox, project), best, best_value, now.first_error)
-        return select(restart, epoch(best, prox.error), onward), carry
+        better = ~prox.valid | (prox.value <= best_value + accuracy(z).rounding * abs(prox.value))
+        best, best_value = select(better, (prox.z, prox.value), (best, best_value))
+        low = prox.error <= goal
+        goal = jnp.where(prox.valid, jnp.where(low, _RESTART_FACTOR * prox.error, goal), jnp.inf)
+        restart = ~prox.valid | (low & (length > 0)) | (length + 1 >= cap)
+        onward = _Epoch.of(step(state, prox, project), best, best_value, length + 1, goal)
+        return select(restart, _Epoch.of(initial(best), best, jnp.inf, 0, goal), onward), carry
 
-    return long_loop(lambda both: may_continue(both[1]), iterate, (epoch(z0, error), carry))[1]
+    first = _Epoch.of(initial(z0), z0, jnp.inf, 0, jnp.inf)
+    return long_loop(lambda both: may_continue(both[1]), iterate, (first, carry))[1]

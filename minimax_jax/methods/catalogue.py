@@ -16,7 +16,7 @@ from .accelerated import Accelerated
 from .first_order import ExtragradientSteps, Operator, UserSteps
 from .minimizers import ALEN, ANPE
 from .npe import Npe
-from .recipe import Minimizer, Needs, SaddleMethod, check_period, check_positive, newton_needs
+from .recipe import Needs, SaddleMethod, check_period, check_positive, newton_needs
 from .reduction import Regularised
 
 
@@ -25,7 +25,7 @@ from .reduction import Regularised
 class NPE(SaddleMethod):
     """Newton proximal extragradient (Algorithms 6 and 7).
 
-    With `rho`, each step is an exact CRN call with λ = ρ‖s‖, and the gap falls as T^(−3/2).
+    With `rho`, each step is a CRN call with λ = ρ‖s‖, and the average's gap falls as T^(−3/2).
     Without it, each step is one factorisation and λ follows the Newton model's error.
     """
 
@@ -154,15 +154,20 @@ def as_saddle_method(method: Any, name: str) -> SaddleMethod:
 class MinimaxAIPE(SaddleMethod):
     """The triple loop of Chen, Liu, Luo and Zhang (Algorithms 3 to 5), and the default method.
 
+    With `rho`, it is the paper's accelerated scheme, with its Õ(ε^(−4/7)) bound.
+
+    Without `rho` or `gamma` it has no such bound, and two regimes. Most problems end within 60
+    steps, and those are exactly `NPE()`'s, with no momentum and no completed outer step. A longer
+    solve measures a proximal weight, and the outer loops then take accelerated steps.
+
     Args:
         saddle: The method for the innermost subproblems. Any method for `minimax_solve` will do.
-        minimizer: The method for best responses: `ANPE` or `ALEN`. With `rho`, None means
-            `ANPE()`, or `ALEN(m)` beside `LEN(m)`. Without it, None skips the best responses,
-            because the inner solver's pair already holds what they would compute.
+        minimizer: The method for the paper's best responses: `ANPE` or `ALEN`. None skips them,
+            because the acceptance test can judge the inner solver's own pair.
         rho: The Hessian's Lipschitz constant. With it, the sets must be bounded, f gets the cubic
             regularisation of Lemma 5.1, and the inner methods run with their theorems' constants.
-        gamma: The proximal weight. None means ρ, or ρ/√m with `LEN(m)`. Without `rho` it means a
-            tiny weight that rises only if a subproblem proves hard.
+        gamma: The proximal weight. None means ρ, or ρ/√m with `LEN(m)`, or without `rho` the
+            measured one.
     """
 
     saddle: Any = NPE()
@@ -179,20 +184,14 @@ class MinimaxAIPE(SaddleMethod):
                 "A fixed prox cannot serve best responses, whose function changes at every step."
             )
 
-    def _parts(self, rho: float | None) -> tuple[SaddleMethod, Minimizer | None]:
-        minimizer = self.minimizer
-        if minimizer is None and rho is not None:
-            minimizer = ALEN(self.saddle.m) if isinstance(self.saddle, LEN) else ANPE()
-        return as_saddle_method(self.saddle, "saddle"), minimizer
-
     def _needs(self, rho: float | None) -> Needs:
         rho = self.rho or rho
-        saddle, minimizer = self._parts(rho)
+        saddle, minimizer = as_saddle_method(self.saddle, "saddle"), self.minimizer
         parts = [saddle._needs(rho), *([] if minimizer is None else [minimizer._needs(rho)])]
-        own = NEWTON_PACE if minimizer is None and not self.gamma else NESTED_PACE
+        own = NEWTON_PACE if minimizer is None and not (self.gamma or rho) else NESTED_PACE
         return Needs(
             max(own, *(part.pace for part in parts), key=lambda pace: pace.max_steps),
-            projection=minimizer is not None or any(part.projection for part in parts),
+            projection=bool(minimizer or rho) or any(part.projection for part in parts),
             hessian=any(part.hessian for part in parts),
             snapshot=any(part.snapshot for part in parts),
             diameters=rho is not None or any(part.diameters for part in parts),
@@ -200,7 +199,7 @@ class MinimaxAIPE(SaddleMethod):
 
     def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
         rho = self.rho or rho
-        saddle, minimizer = self._parts(rho)
+        saddle, minimizer = as_saddle_method(self.saddle, "saddle"), self.minimizer
         gamma = self.gamma
         if gamma is None and rho is not None:
             gamma = rho / math.sqrt(self.saddle.m if isinstance(self.saddle, LEN) else 1)

@@ -25,6 +25,10 @@ class ExtragradientSteps(Stepper):
 
     size: float | None
 
+    @property
+    def movable(self) -> bool:
+        return True
+
     def start(self, problem: Problem, run: Run) -> tuple[Array, Run]:
         z = run.point.z
         guess = ratio(1 + norm(z), norm(run.magnitude)) if self.size is None else self.size
@@ -81,6 +85,10 @@ class UserSteps(Stepper):
     @property
     def convergent(self) -> bool:
         return False
+
+    @property
+    def movable(self) -> bool:
+        return True
 
     def _view(self, problem: Problem, run: Run) -> tuple[Operator, PyTree]:
         pair = problem.objective.unflatten(run.point.z)

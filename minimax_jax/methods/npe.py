@@ -16,8 +16,10 @@ from ..control.solver import Stepper
 from ..numerics import Scalar, ratio, select
 from ..oracles.crn import CrnStep, Kept, crn, nothing_kept
 from ..problem import Point, Problem
+from ..solution import Status
 
-_RESTART_FACTOR = 0.5
+_RESTART_FACTOR = 0.5  # Theorem E.1's epochs halve the distance
+_PRECISION = 1e-3  # of λ‖s‖, for CRN's error; so small a one leaves the number of calls as it is
 
 
 def counted_crn(
@@ -30,7 +32,10 @@ def counted_crn(
     kept: Kept | None = None,
     expected_length: Scalar = jnp.inf,
 ) -> tuple[CrnStep, Run]:
-    """One CRN call, lazy if `m` > 1, with its work entered in the run."""
+    """One CRN call, lazy if `m` > 1, with its work entered in the run.
+
+    No theorem covers a call that does not converge, so that ends the run.
+    """
     hessian, run = monitor.hessian(run, center.z, m)
     if kept is not None:
         kept = kept._replace(lam=jnp.where(run.age == 1, 0, kept.lam))
@@ -42,10 +47,11 @@ def counted_crn(
         active=run.running,
         kept=kept,
         expected_length=expected_length,
+        precision=_PRECISION,
     )
-    return step, run.spend(
-        factorizations=step.factorizations, hessian_products=step.hessian_products
-    )
+    run = run.spend(factorizations=step.factorizations, hessian_products=step.hessian_products)
+    status = jnp.where(run.running & ~step.exact, int(Status.STALLED), run.status)
+    return step, run._replace(status=status)
 
 
 class State(NamedTuple):
@@ -62,6 +68,10 @@ class Npe(Stepper):
     rho: float
     m: int
     multiple: float  # λ = multiple · ρ‖s‖: 1 for NPE, 4m for LEN
+
+    @property
+    def movable(self) -> bool:
+        return True
 
     def resume(self, problem: Problem, state: None, run: Run) -> tuple[State, Run]:
         point, error = run.point, problem.certificate(run.point).error()

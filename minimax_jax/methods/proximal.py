@@ -81,5 +81,6 @@ class UserProx(Solver):
         run = self.monitor.observe(run.spend(gradients=1), point)
         lam = cubic.weight * norm(point.z - cubic.center)
         valid = point.is_finite() & (lam > 0)
-        verdict = Verdict(valid, cubic.center - (point.field + u) / lam, jnp.zeros_like(lam))
+        zero = jnp.zeros_like(lam)
+        verdict = Verdict(valid, cubic.center - (point.field + u) / lam, lam, zero, zero)
         return None, run, (*judge(run)[:-1], Ruling(valid, verdict))

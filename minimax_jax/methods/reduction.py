@@ -30,12 +30,14 @@ class Regularised(Solver):
     def solve(
         self, problem: Problem, state: Any, run: Run, judge: Judge
     ) -> tuple[Any, Run, Rulings]:
-        """The lemma needs one pass. The default tolerance can tighten on the way, though; if the
-        regularised problem is then solved while f's is not, begin again from its solution."""
+        """One pass meets a given `tol`. The default tolerance can tighten on the way, though; if
+        the regularised problem is then solved while f's is not, begin again from its solution."""
 
         def one_pass(carry: tuple[Any, Run, Rulings]) -> tuple[Any, Run, Rulings]:
             state, run, _ = carry
-            regularised = regularise(problem, run.point.z, jnp.maximum(run.measure.allowed_gap, 0))
+            # The cubic terms add up to ε to the certificate, three times what they add to the gap.
+            accuracy = jnp.maximum(run.measure.allowed_gap, 0) / 2
+            regularised = regularise(problem, run.point.z, accuracy)
 
             def judge_too(run: Run) -> Rulings:
                 own, original = (p.certificate(run.point).gap() for p in (regularised, problem))

@@ -6,16 +6,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import Scalar, ratio
+from ..accuracy import accuracy, sizes
+from ..numerics import Scalar, tiny
+from ..problem import Point, Problem
 from ..reductions import one_pass
 
-SIGMA_SQUARED = 0.8
+SIGMA_SQUARED = 0.8  # any value below 1 keeps the rate, and a looser test passes sooner
 
 
 class Verdict(NamedTuple):
     accepted: Array
     extragradient: Array  # z⁺ = Π(z̄ − g/λ); λ(z̄ − z⁺) stands for the paper's g + u
-    error: Array  # the test's left side over ‖z − z̄‖²
+    lam: Array
+    gain: Array  # the most that z's player could still gain in its subproblem
+    inexact: Array  # ε
 
 
 def proximal_test(
@@ -25,6 +29,7 @@ def proximal_test(
     g: Array,
     lam: Array,
     inexact: Scalar,
+    slackness: Scalar = 0.0,
 ) -> Verdict:
     """Whether z is close enough to the proximal point of `center` with weight `lam`.
 
@@ -33,10 +38,29 @@ def proximal_test(
         2⟨g/λ + z − z̄, z − z⁺⟩ − ‖z − z⁺‖² + 2ε/λ  ≤  σ²‖z − z̄‖².
 
     Without constraints and ε the left side is ‖g/λ + z − z̄‖², as in Definition 4.1 (σ² = ¼).
+    `slackness` is what multipliers within g leave unexplained, entry by entry.
     """
-    extragradient = project(center - ratio(g, lam))
+    extragradient = project(center - g / jnp.maximum(lam, tiny(z)))
     step, miss = z - center, z - extragradient
-    left, squared = one_pass([(2 * (g + lam * step) - lam * miss) * miss, step * step])
-    left, right = left + 2 * inexact, lam * squared
-    error = jnp.where(right > 0, ratio(left, right), jnp.inf)
-    return Verdict(error <= SIGMA_SQUARED, extragradient, error)
+    # An entry that is within rounding of its bound counts as on it.
+    noise = accuracy(z).rounding * jnp.abs(g) * sizes(z)
+    terms = (g + lam * step - lam / 2 * miss) * miss + slackness - noise
+    gain, squared = one_pass([terms, step * step])
+    gain = jnp.maximum(gain, 0)
+    accepted = 2 * (gain + inexact) < SIGMA_SQUARED * lam * squared
+    return Verdict(accepted, extragradient, lam, gain, jnp.asarray(inexact, z.dtype))
+
+
+def inexactness(problem: Problem, player: int, point: Point, magnitude: Array) -> Array:
+    """How much `player` might still gain, beyond the rounding of terms of this `magnitude`.
+
+    On an unbounded set a working radius stands in for the diameter. That only steers the loops;
+    it is never reported.
+    """
+    span = problem.objective.spans[player]
+    terms, residual, reach = problem.certificate(point).part(span)
+    noise, z = accuracy(terms).rounding * magnitude[span], point.z[span]
+    gap, length, size = one_pass(
+        [terms - noise * (reach + jnp.abs(z))], [jnp.maximum(jnp.abs(residual) - noise, 0), z]
+    )
+    return jnp.maximum(gap, 0) + jnp.maximum(1, size) * length

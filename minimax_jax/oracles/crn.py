@@ -1,16 +1,24 @@
-"""The cubic regularised Newton oracle (Definition 3.2) and its lazy form, solved to rounding."""
+"""The cubic regularised Newton oracle (Definition 3.2) and its lazy form."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..accuracy import accuracy
 from ..numerics import Scalar, embed, epsilon, loop, ratio, select, tiny, when, zeros_from
 from ..problem import Point, Problem
 from ..reductions import largest, norm
 from . import interior
+from .acceptance import proximal_test
 
-_MOST_ITERATIONS = 100
+_MOST_ITERATIONS = 100  # a call takes a few, or about twenty to reach rounding
+_REUSE = 1.5  # kept factors serve a λ up to this many times theirs; beyond, they would overshoot
+_SLOW = 0.3  # kept factors are renewed once a correction is this share of the last
+_INWARD = 0.3  # the start's distance from the boundary, as a share of the step
+_SETTLED = 0.6  # the power of ε, between `target` and `acceptable`, that slacks can be brought to
+_AMPLIFIED = 100  # how much a solve may magnify the rounding of z
+_NOISY = 0.4  # the power of ε below which corrections that stop shrinking are rounding
 
 
 class Kept(NamedTuple):
@@ -34,6 +42,7 @@ class _Iterate(NamedTuple):
     number: Array
     z: Array
     duals: interior.Duals
+    model: tuple[Array, Array]  # its field at z, and λ
     move: Array
     done: Array
     kept: Kept | None
@@ -63,15 +72,17 @@ def crn(
     active: Array | bool = True,
     kept: Kept | None = None,
     expected_length: Scalar = jnp.inf,
+    precision: float | None = None,
 ) -> CrnStep:
     """Solve the variational inequality of F(z̄) + J s + λ s, with s = z − z̄ and λ = M‖s‖/2.
 
     M is `regularization`. J is made of `hessian`, which may be that of an earlier point, and the
     cubic terms' own Hessian at z̄. With `kept` factors, the iteration corrects its defect with them
-    for as long as that converges quickly, so the answer is the same.
+    for as long as that converges quickly, so the answer is the same. It ends at rounding, or once
+    the model's error is this `precision` of λ‖s‖.
     """
     region, linear, signs = problem.region, problem.linear, problem.objective.signs
-    field, eps = problem.field(center), epsilon(center.z)
+    field, eps, level = problem.field(center), epsilon(center.z), accuracy(center.z)
 
     def model(z: Array) -> tuple[Array, Array]:
         step = z - center.z
@@ -80,7 +91,7 @@ def crn(
         return field + curved + lam * step, lam
 
     def newton(it: _Iterate) -> _Iterate:
-        value, lam = model(it.z)
+        value, lam = it.model
         step = it.z - center.z
         length = norm(step)
         system = problem.system(it.z, it.duals, lam + tiny(step), center.z)
@@ -88,7 +99,7 @@ def crn(
             factors, products = linear.factor(hessian, system)
             kept, stale = None, jnp.array(False)
         else:
-            stale = lam < 1.5 * it.kept.lam
+            stale = lam < _REUSE * it.kept.lam
             kept = when(
                 ~stale & active & ~it.done,
                 lambda _: Kept(linear.factor(hessian, system)[0], lam),
@@ -111,23 +122,30 @@ def crn(
         )
         gap = interior.complementarity(it.duals, step)
         closeness = ratio(gap, lam * length**2)
-        fraction = 1 - jnp.clip(closeness, eps**0.4, 0.01)
+        fraction = 1 - jnp.clip(closeness, eps**_NOISY, 1 - interior.TO_BOUNDARY)
         stride = jnp.minimum(1, fraction * direction.to_boundary)
         z, duals = interior.advance(region, it.z, it.duals, direction, stride)
 
-        move, rounding = norm(direction.dz), 8 * eps * norm(it.z)
-        slow = move > 0.3 * it.move
-        settled = move <= eps**0.7 * length + rounding
-        settled |= ~stale & (move >= it.move) & (move <= eps**0.4 * length + 100 * rounding)
+        move, rounding = norm(direction.dz), level.rounding * norm(it.z)
+        slow = move > _SLOW * it.move
+        settled = move <= level.target * length + rounding
+        settled |= (
+            ~stale & (move >= it.move) & (move <= eps**_NOISY * length + _AMPLIFIED * rounding)
+        )
         gap = interior.complementarity(duals, step)
         scale = jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2
-        settled &= gap <= eps**0.6 * scale + tiny(z) ** 0.5
+        settled &= gap <= eps**_SETTLED * scale + tiny(z) ** 0.5
+        value, lam = model(z)
+        if precision is not None:
+            step = z - center.z
+            gain = proximal_test(region.project, z, center.z, value - lam * step, lam, 0.0).gain
+            settled |= 2 * gain < precision**2 * lam * norm(step) ** 2
         if kept is not None:
             kept = kept._replace(lam=jnp.where(slow & stale, 0, kept.lam))
         sound = jnp.isfinite(move + gap)
         return _Iterate(
             jnp.where(sound, it.number + 1, _MOST_ITERATIONS),
-            *select(sound, (z, duals), (it.z, it.duals)),
+            *select(sound, (z, duals, (value, lam)), (it.z, it.duals, it.model)),
             move,
             sound & settled,
             kept,
@@ -140,15 +158,15 @@ def crn(
     lam = jnp.maximum(lam, ratio(norm(field), jnp.asarray(expected_length, field.dtype)))
     z = region.project(center.z - ratio(field, lam))
     length = norm(z - center.z)
-    fraction = jnp.clip(0.3 * length / jnp.maximum(1, largest(z)), eps**0.6, 0.3)
+    fraction = jnp.clip(_INWARD * length / jnp.maximum(1, largest(z)), eps**_SETTLED, _INWARD)
     z = region.inward(z, fraction)
-    gap = jnp.abs(model(z)[0]) @ (jnp.abs(z - center.z) + length / z.size)
+    at_start = model(z)
+    gap = jnp.abs(at_start[0]) @ (jnp.abs(z - center.z) + length / z.size)
     duals = interior.start(region, z, gap, jnp.full_like(z, length))
     zero = jnp.int32(0)
-    first = _Iterate(
-        zero, z, duals, jnp.full_like(length, jnp.inf), jnp.array(False), kept, zero, zero
-    )
+    unknown = jnp.full_like(length, jnp.inf)
+    first = _Iterate(zero, z, duals, at_start, unknown, jnp.array(False), kept, zero, zero)
     last = loop(lambda it: active & ~it.done & (it.number < _MOST_ITERATIONS), newton, first)
-    value, lam = model(last.z)
-    products = last.hessian_products + (0 if linear.stores_products else 2)
+    value, lam = last.model
+    products = last.hessian_products + (0 if linear.stores_products else 1)
     return CrnStep(last.z, -value, lam, last.done, last.kept, last.factorizations, products)

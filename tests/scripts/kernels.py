@@ -1,10 +1,22 @@
-"""Print the number of fusions in the default solve of a 150×150 game."""
+"""Print the number of fusions in solves: of a 150×150 game, or of the chain game by two methods."""
+
+import sys
 
 import jax
 import numpy as np
 
-from minimax_jax import problems
+from benchmarks import cases
+from minimax_jax import NPE, MinimaxAIPE, problems
+
+
+def kernels(solve, data):
+    return jax.jit(solve).lower(data).compile().as_text().count(" fusion(")
+
 
 jax.config.update("jax_enable_x64", True)
-solve = jax.jit(lambda payoffs: problems.matrix_game(payoffs).solve())
-print(solve.lower(np.ones((150, 150))).compile().as_text().count(" fusion("))
+if sys.argv[1:] == ["chain"]:
+    chain = cases.chain_game(20).problem
+    for method in (NPE(), MinimaxAIPE()):
+        print(kernels(lambda steps, method=method: chain.solve(method=method, max_steps=steps), 99))
+else:
+    print(kernels(lambda payoffs: problems.matrix_game(payoffs).solve(), np.ones((150, 150))))

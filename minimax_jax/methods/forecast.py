@@ -1,0 +1,37 @@
+"""Where the outer loop's next subproblem starts.
+
+Momentum moves the centre much farther than a proximal step is long. From the last answer, most of
+a subproblem's oracle calls would go into following it. Any start keeps the theorems' bounds.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..control.ledger import Run
+from ..numerics import ratio, select
+from ..problem import Problem
+from ..reductions import one_pass
+
+_REACH = 2  # a secant is followed for at most this many times its own length
+
+
+class Forecast(NamedTuple):
+    """What the last subproblem did."""
+
+    step: Array  # of x, from its centre
+    change: Array  # of the pair, from the answer before
+
+    @classmethod
+    def none(cls, problem: Problem, z: Array) -> "Forecast":
+        return cls(jnp.zeros_like(z[problem.objective.spans[0]]), jnp.zeros_like(z))
+
+    def move(self, problem: Problem, center: Array, run: Run) -> Run:
+        """x repeats its step from the new centre, and y responds as it did last time."""
+        span, z = problem.objective.spans[0], run.point.z
+        x, last = center + self.step, self.change[span]
+        share = jnp.clip(ratio(*one_pass([(x - z[span]) * last, last * last])), -_REACH, _REACH)
+        guess = (z + share * self.change).at[span].set(x)
+        point = problem.evaluate(problem.region.project_inside(guess))
+        return run.spend(gradients=1)._replace(point=select(point.is_finite(), point, run.point))
