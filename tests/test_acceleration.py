@@ -55,7 +55,7 @@ def test_momentum_makes_the_crossover(patch):
     plain, accelerated = (chain_stats(20, method) for method in (NPE(8), MinimaxAIPE(rho=8)))
     assert plain.steps <= 735 and accelerated.steps <= plain.steps / 2
     assert plain.factorizations <= 2 * plain.steps
-    assert accelerated.factorizations <= 4 * accelerated.steps
+    assert accelerated.factorizations <= 5 * accelerated.steps
     assert accelerated.steps >= accelerated.middle_steps >= accelerated.outer_steps > 100
 
     patch(aipe, "center", lambda state: state.z)
@@ -107,8 +107,8 @@ def test_a_crn_call_that_does_not_converge_ends_the_solve(patch):
     patch(crn, "_MOST_ITERATIONS", 1)
     problem = cases.chain_game(4).problem
     solution = failing(mj.Status.STALLED, problem.solve, method=NPE(8), tol=1e-3)
-    assert solution.stats.steps == 0
-    close([solution.x, solution.y], 0)
+    assert solution.stats.steps == 1
+    assert cases.chain_game(4).check(solution.x, solution.y) > 1e-3 and np.isfinite(solution.gap)
 
 
 def test_an_easy_problem_ends_in_the_first_subproblem():

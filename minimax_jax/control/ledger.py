@@ -61,6 +61,11 @@ class Run(NamedTuple):
             ),
         )
 
+    def back_to(self, earlier: "Run") -> "Run":
+        """Make the latest point that of an `earlier` run. The best point and the counts stay."""
+        run = self.enter(earlier.point, earlier.measure, jnp.array(True), jnp.array(False))
+        return run._replace(magnitude=earlier.magnitude)
+
     def distrust_best(self, condition: Array) -> "Run":
         """A point's error speaks only for its own neighbourhood, which the steps may leave."""
         best = self.best_measure

@@ -62,8 +62,8 @@ class Monitor:
         run = run._replace(snapshot=snapshot, age=jnp.where(due, 1, run.age + 1))
         return snapshot, run.spend(hessians=due & linear.evaluates)
 
-    def observe(self, run: Run, point: Point, steps: int = 1) -> Run:
-        """Take note of a new point, and end the run if there is reason to."""
+    def observe(self, run: Run, point: Point, steps: int = 1, stuck: Array | bool = False) -> Run:
+        """Take note of a new point. End the run if there is reason to, or the method is `stuck`."""
         problem, level, last = self.problem, accuracy(point.z), run.measure
         certificate, size = problem.certificate(point), largest(point.z)
         usable = point.is_finite() & run.running
@@ -104,12 +104,13 @@ class Monitor:
         )
         # A step that went wrong, or one that recovers from it, is no sign that progress is over.
         hovering = (now.backward <= level.acceptable) & ~fell
-        stopped = run.trend.stopped(self.pace, run.steps, patiently=~hovering)
+        stopped = run.trend.stopped(self.pace, run.steps, patiently=~hovering) | stuck
         if self.pace == NEWTON_PACE and problem.region.is_round:
             # Rounding ends the fast steps in a curved cone, and later ones only creep along it.
             stopped |= hovering & (now.stake <= level.target * jnp.abs(point.value))
         converged |= stopped & (run.best_measure.shortfall <= level.acceptable)
         status = diagnosis.diagnose(problem, run, distance, self.pace, self.max_steps)
+        status = jnp.where(stuck & (status == RUNNING), int(Status.STALLED), status)
         status = jnp.where(converged, int(Status.CONVERGED), status)
         return self._report(run, point, now)._replace(
             status=jnp.where(run.running, status, run.status)

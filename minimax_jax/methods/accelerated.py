@@ -111,7 +111,8 @@ class Accelerated(Solver):
             return *rulings, Ruling(verdict.accepted | overrun, verdict)
 
         if forecast is not None:
-            run = forecast.move(problem, center, run)
+            guess = forecast.point(problem, center, origin)
+            run = self.monitor.observe(run.spend(gradients=1), guess, steps=0)
         inner, run, rulings = self.inner.solve(subproblem, inner, run, judge_too)
         if self.minimizer is not None:
             run, rulings = close(self.minimizer, problem, subproblem, run, rulings, judge_too)

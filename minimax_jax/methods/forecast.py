@@ -9,9 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..control.ledger import Run
-from ..numerics import ratio, select
-from ..problem import Problem
+from ..numerics import ratio
+from ..problem import Point, Problem
 from ..reductions import one_pass
 
 _REACH = 2  # a secant is followed for at most this many times its own length
@@ -27,11 +26,10 @@ class Forecast(NamedTuple):
     def none(cls, problem: Problem, z: Array) -> "Forecast":
         return cls(jnp.zeros_like(z[problem.objective.spans[0]]), jnp.zeros_like(z))
 
-    def move(self, problem: Problem, center: Array, run: Run) -> Run:
+    def point(self, problem: Problem, center: Array, z: Array) -> Point:
         """x repeats its step from the new centre, and y responds as it did last time."""
-        span, z = problem.objective.spans[0], run.point.z
+        span = problem.objective.spans[0]
         x, last = center + self.step, self.change[span]
         share = jnp.clip(ratio(*one_pass([(x - z[span]) * last, last * last])), -_REACH, _REACH)
         guess = (z + share * self.change).at[span].set(x)
-        point = problem.evaluate(problem.region.project_inside(guess))
-        return run.spend(gradients=1)._replace(point=select(point.is_finite(), point, run.point))
+        return problem.evaluate(problem.region.project_inside(guess))

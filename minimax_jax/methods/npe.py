@@ -16,7 +16,6 @@ from ..control.solver import Stepper
 from ..numerics import Scalar, ratio, select
 from ..oracles.crn import CrnStep, Kept, crn, nothing_kept
 from ..problem import Point, Problem
-from ..solution import Status
 
 _RESTART_FACTOR = 0.5  # Theorem E.1's epochs halve the distance
 _PRECISION = 1e-3  # of λ‖s‖, for CRN's error; so small a one leaves the number of calls as it is
@@ -34,7 +33,7 @@ def counted_crn(
 ) -> tuple[CrnStep, Run]:
     """One CRN call, lazy if `m` > 1, with its work entered in the run.
 
-    No theorem covers a call that does not converge, so that ends the run.
+    No theorem covers a call that does not converge, so callers report that as `stuck`.
     """
     hessian, run = monitor.hessian(run, center.z, m)
     if kept is not None:
@@ -49,9 +48,9 @@ def counted_crn(
         expected_length=expected_length,
         precision=_PRECISION,
     )
-    run = run.spend(factorizations=step.factorizations, hessian_products=step.hessian_products)
-    status = jnp.where(run.running & ~step.exact, int(Status.STALLED), run.status)
-    return step, run._replace(status=status)
+    return step, run.spend(
+        factorizations=step.factorizations, hessian_products=step.hessian_products
+    )
 
 
 class State(NamedTuple):
@@ -115,4 +114,4 @@ class Npe(Stepper):
             oracle.kept,
         )
         better = select(error < problem.certificate(half).error(), average, half)
-        return state, self.monitor.observe(run.spend(gradients=3), better)
+        return state, self.monitor.observe(run.spend(gradients=3), better, stuck=~oracle.exact)

@@ -36,7 +36,8 @@ class CrnProx(Solver):
         oracle, run = counted_crn(
             self.monitor, unregularised, center, 2 * problem.cubics[-1].weight, run
         )
-        run = self.monitor.observe(run.spend(gradients=1), problem.evaluate(oracle.z))
+        point = problem.evaluate(oracle.z)
+        run = self.monitor.observe(run.spend(gradients=1), point, stuck=~oracle.exact)
         return None, run, judge(run)
 
 
@@ -59,7 +60,8 @@ class LazyCrnProx(Stepper):
         oracle, run = counted_crn(
             self.monitor, problem, state[0], regularization, run, self.m, state[1]
         )
-        run = self.monitor.observe(run.spend(gradients=1), problem.evaluate(oracle.z))
+        point = problem.evaluate(oracle.z)
+        run = self.monitor.observe(run.spend(gradients=1), point, stuck=~oracle.exact)
         return (run.point, oracle.kept), run
 
 
