@@ -49,10 +49,12 @@ def chain_hardness(rho, n, game=True):
 
 
 def chain_game(method, n):
-    case = cases.chain_game(n)
-    solution = case.problem.solve(method=method, tol=tolerance(n), max_steps=10**6)
-    assert solution.converged and case.check(solution.x, solution.y) <= tolerance(n)
-    jax.clear_caches()
+    """Short chains are padded with links that are pinned to zero, to share one compilation."""
+    case, used = cases.chain_game(n), np.arange(max(n, LAZY_SIZE)) < n
+    sets = {"x_set": mj.Box(-2.0 * n * used, 2.0 * n * used), "y_set": mj.Box(0, 2.0 * used)}
+    options = {"method": method, "tol": tolerance(n), "max_steps": 10**6}
+    solution = mj.minimax_solve(case.problem.f, 0.0 * used, 0.0 * used, **sets, **options)
+    assert solution.converged and case.check(solution.x[:n], solution.y[:n]) <= tolerance(n)
     return solution.stats
 
 
@@ -77,7 +79,6 @@ def bilinear(method, tol):
 
 def checked_chain_function(x, calls):
     assert cases.chain_function(x) + 2 * x.size / 3 <= tolerance(x.size)
-    jax.clear_caches()
     return calls
 
 
@@ -159,6 +160,7 @@ def measure(study):
     positions, lines = [study.position(member) for member in study.members], []
     for index, curve in enumerate(study.curves):
         counts = [int(curve.count(member)) for member in study.members]
+        jax.clear_caches()
         half = len(counts) // 2  # the slope is that of the harder half
         slope = np.polyfit(np.log(positions[half:]), np.log(counts[half:]), 1)[0]
         bound = "" if curve.bound is None else f"{curve.bound} = {float(curve.bound):.2f}"
