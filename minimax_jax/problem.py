@@ -9,8 +9,8 @@ from jax import Array
 
 from .certificate import Certificate, Multipliers, Slopes, certify, summarise
 from .linalg.system import LinearAlgebra, System
-from .numerics import Scalar, embed, ratio, tiny
-from .reductions import norm, total
+from .numerics import Scalar, embed, join, ratio, tiny
+from .reductions import norm, one_pass, total
 from .sets.constraints import Dual, Linearisation
 from .sets.region import Region
 from .tracing.objective import Objective
@@ -111,10 +111,10 @@ class Problem:
         return self if point.kinks is None else self.on(list(map(Plane, point.kinks.slopes)))
 
     def _offsets(self, z: Array) -> Iterator[tuple[Cubic, slice, Array, Array]]:
-        for cubic in self.cubics:
-            span = self.objective.spans[cubic.player]
-            offset = z[span] - cubic.center
-            yield cubic, span, offset, norm(offset)
+        spans = [self.objective.spans[cubic.player] for cubic in self.cubics]
+        offsets = [z[span] - cubic.center for span, cubic in zip(spans, self.cubics, strict=True)]
+        lengths = one_pass(norms=offsets) if offsets else ()
+        return zip(self.cubics, spans, offsets, lengths, strict=True)
 
     def value(self, point: Point) -> Array:
         value = point.value
@@ -124,10 +124,12 @@ class Problem:
 
     # The cubic's derivatives are written out, because autodiff gives NaN at its centre.
     def field(self, point: Point) -> Array:
-        field = point.field
-        for cubic, span, offset, length in self._offsets(point.z):
-            field += embed(cubic.weight * length * offset, span, field.size)
-        return field
+        if not self.cubics:
+            return point.field
+        parts = [point.field[span] for span in self.objective.spans]
+        for cubic, _, offset, length in self._offsets(point.z):
+            parts[cubic.player] += cubic.weight * length * offset
+        return join(parts, point.field)
 
     def cubic_terms(self, z: Array) -> Iterator[tuple[slice, Linearisation]]:
         """The Hessians weight · (‖s‖ I + s sᵀ/‖s‖), with the second part as a row."""

@@ -15,7 +15,7 @@ from jax import Array
 
 from ..control.ledger import Run
 from ..control.solver import Judge, Ruling, Rulings, Solver, may_continue
-from ..numerics import Scalar, select, zeros_from, zeros_unless
+from ..numerics import Scalar, if_any, select, zeros_from
 from ..oracles.acceptance import Verdict, inexactness, proximal_test
 from ..problem import Problem
 from ..reductions import norm
@@ -92,7 +92,9 @@ class Accelerated(Solver):
             project, lam = problem.region.projection(self.player), gamma * norm(z - center)
             return proximal_test(project, z, center, g, lam, inexact, slackness)
 
-        return zeros_unless(gamma > 0, test) if self._tunes else test()
+        if not self._tunes:
+            return test()
+        return if_any(gamma > 0, test, zeros_from(test)._replace(extragradient=center))
 
     def _prox(
         self, problem: Problem, judge: Judge, center: Array, carry: tuple[State, Run, Rulings]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..control.ledger import Run
-from ..numerics import finite_or_zero
+from ..numerics import ratio, tiny
 from ..reductions import one_pass
 
 _AIM = 0.5  # of its budget, for a subproblem: fewer steps mostly go into meeting the test
@@ -26,4 +26,5 @@ def retuned(gamma: Array, share: Array, origin: Array, run: Run) -> Array:
     z = run.point.z
     way, size = one_pass(norms=[z - origin, z])
     force = run.measure.stake / jnp.maximum(size, way)  # without the part that constraints absorb
-    return jnp.where(share >= 1, finite_or_zero(force / way**2), gamma * share / _AIM)
+    measured = jnp.minimum(ratio(force, way**2), 1 / tiny(z))
+    return jnp.where(share >= 1, measured, gamma * share / _AIM)

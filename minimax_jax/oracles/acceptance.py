@@ -18,7 +18,7 @@ class Verdict(NamedTuple):
     accepted: Array
     extragradient: Array  # z⁺ = Π(z̄ − g/λ); λ(z̄ − z⁺) stands for the paper's g + u
     lam: Array
-    gain: Array  # the most that z's player could still gain in its subproblem
+    gain: Array  # the most that z's player could still gain in its subproblem, less rounding
     inexact: Array  # ε
 
 
@@ -46,8 +46,7 @@ def proximal_test(
     noise = accuracy(z).rounding * jnp.abs(g) * sizes(z)
     terms = (g + lam * step - lam / 2 * miss) * miss + slackness - noise
     gain, squared = one_pass([terms, step * step])
-    gain = jnp.maximum(gain, 0)
-    accepted = 2 * (gain + inexact) < SIGMA_SQUARED * lam * squared
+    accepted = 2 * (jnp.maximum(gain, 0) + jnp.maximum(inexact, 0)) < SIGMA_SQUARED * lam * squared
     return Verdict(accepted, extragradient, lam, gain, jnp.asarray(inexact, z.dtype))
 
 

@@ -15,7 +15,7 @@ def kernels(solve, data):
 
 jax.config.update("jax_enable_x64", True)
 if sys.argv[1:] == ["chain"]:
-    chain = cases.chain_game(20).problem
+    chain = cases.chain_game(80).problem
     for method in (NPE(), MinimaxAIPE()):
         print(kernels(lambda steps, method=method: chain.solve(method=method, max_steps=steps), 99))
 else:
