@@ -40,6 +40,16 @@ def test_a_batch_draws_one_bar(capsys, monkeypatch):
     assert [int(n) for n in re.findall(r"step (\d+)", drawn)] == [*range(steps + 1), steps]
 
 
+def test_a_shorter_line_covers_the_last(capsys, monkeypatch):
+    """The gap becomes finite once a point is feasible, and its name is shorter."""
+    monkeypatch.setattr(mj.control.progress, "_SECONDS_BETWEEN_DRAWS", 0)
+    bar = mj.control.progress.Bar()
+    for step, gap in enumerate([np.inf, 0.5]):
+        bar._draw(step, gap, 0.5, 100.0, -1)
+    _, first, second = capsys.readouterr().err.split("\r")
+    assert "residual" in first and "gap" in second and len(second) == len(first)
+
+
 def test_progress_plot_and_repr(capsys):
     solution = GAME.solve(progress=True, history=20)
     jax.effects_barrier()

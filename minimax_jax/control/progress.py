@@ -1,4 +1,8 @@
-"""A live progress bar, drawn by calls back to the host."""
+"""A live progress bar, drawn by calls back to the host.
+
+One `Bar` serves every call of a compiled solver, and nothing tells it of an interrupted one. So it
+holds nothing that must be closed, as a tqdm bar would have to be.
+"""
 
 import math
 import sys
@@ -19,6 +23,7 @@ class Bar:
     def __init__(self) -> None:
         self._first_excess = math.inf
         self._drawn_at = -math.inf
+        self._columns = 0  # of the open line, which the next one must cover
 
     def _draw(self, step: Array, gap: Array, residual: Array, excess: Array, status: Array) -> None:
         finished = int(status) >= 0
@@ -34,8 +39,12 @@ class Bar:
         measure = (
             f"gap {float(gap):.2e}" if math.isfinite(gap) else f"residual {float(residual):.2e}"
         )
-        end = f"  {Status(int(status)).name}\n" if finished else ""
-        print(f"\r[{bar}] step {int(step)}  {measure}", end=end, file=sys.stderr, flush=True)
+        line = f"[{bar}] step {int(step)}  {measure}"
+        if finished:
+            line += f"  {Status(int(status)).name}"
+        end = "\n" if finished else ""
+        print(f"\r{line.ljust(self._columns)}", end=end, file=sys.stderr, flush=True)
+        self._columns = 0 if finished else len(line)
 
     def show(
         self, step: Array, gap: Array, residual: Array, excess: Array, status: Array | int
