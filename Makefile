@@ -6,7 +6,7 @@ PYTHON ?= python3
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/robust_classifier.py
 
-test: .venv-test/installed
+test: .venv-test/installed docs
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
@@ -24,8 +24,9 @@ bench: .venv-bench/installed
 	$(if $(GAMES),.venv-bench/bin/python -m benchmarks.sparse $(GAMES))
 	$(if $(PROBLEMS),.venv-bench/bin/python -m benchmarks.public $(PROBLEMS))
 
+# Open build/site/index.html afterwards. A broken link or anchor fails the build.
 docs: .venv-test/installed
-	.venv-test/bin/python -m docs.build_reference
+	.venv-test/bin/python -m mkdocs build --strict
 
 .PRECIOUS: .venv-%/installed
 .venv-%/installed: pyproject.toml

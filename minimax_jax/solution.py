@@ -10,7 +10,19 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. `Solution.status` is an integer array that compares equal to these."""
+    """How a solve ended. `Solution.status` is an integer array that compares equal to these.
+
+    Attributes:
+        CONVERGED: The certificate meets the tolerance.
+        MAX_STEPS: The steps ran out first.
+        STALLED: The certificate stopped improving first.
+        NONFINITE: The function or its gradient is NaN or infinite, at the start or after a step of
+            fixed size.
+        UNBOUNDED: The iterates run outwards without end, so no solution may exist.
+        INFEASIBLE: A set is empty.
+        NOT_CONVEX_CONCAVE: The function or a `Constraint` curves the wrong way at the returned
+            point.
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1

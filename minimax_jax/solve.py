@@ -216,7 +216,7 @@ def minimax_solve(
         A `Solution`. A solve that fails returns its best point with a status, and warns unless it
         is being traced.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> from minimax_jax import Simplex, minimax_solve
         >>> A = jnp.array([[1.0, 2.0], [3.0, 1.0]])
@@ -250,7 +250,7 @@ def minimize(
     The options are those of `minimax_solve`. The result's `y` is None, and its `gap` bounds
     h(x) − min h.
 
-    Example:
+    Examples:
         >>> from minimax_jax import Box, minimize
         >>> print(f"{minimize(lambda x: (x - 3) ** 2, 0.0, x_set=Box(0, 2)).x:.3f}")
         2.000

@@ -11,7 +11,6 @@ from helpers import ROOT, finish, start_python
 from nbclient import NotebookClient
 
 import minimax_jax as mj
-from docs.build_reference import reference
 
 
 def examples(page):
@@ -58,10 +57,6 @@ def test_readme_runs_when_installed(source, tmp_path):
 def test_docstrings(module):
     results = doctest.testmod(module)
     assert results.attempted and not results.failed
-
-
-def test_reference_is_current():
-    assert (ROOT / "docs" / "reference.md").read_text() == reference(), "run `make docs`"
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

@@ -25,7 +25,7 @@ def matrix_game(payoffs: Any) -> SaddleProblem:
 
     The matrix may be sparse.
 
-    Example:
+    Examples:
         >>> from minimax_jax.problems import matrix_game
         >>> print(f"{matrix_game([[1, 2], [3, 1]]).solve().value:.3f}")
         1.667

@@ -39,7 +39,7 @@ def lagrangian(
     The objective and the inequalities must be convex and the equalities affine. The solution's `y`
     is a dict of multipliers, with the key "inequality" or "equality" for each that was given.
 
-    Example:
+    Examples:
         >>> from minimax_jax.problems import lagrangian
         >>> sol = lagrangian(lambda x: x**2, 0.0, inequality=lambda x: 3 - x).solve()
         >>> print(f"{sol.x:.2f} {sol.y['inequality']:.2f}")
