@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import jax
 
-_MOST_ROUNDS = 15
+_ROUNDS = 5
+_BURST_CALLS, _BURST_SECONDS = 3, 0.02  # at least; the first call of a burst finds cold caches
+_NAP, _MOST_NAPS = 0.01, 30  # OpenBLAS's threads spin for about a tenth of a second
 
 
 class Timing(NamedTuple):
@@ -22,15 +24,38 @@ def once(call):
     return time.perf_counter() - start, result
 
 
-def race(calls: dict[str, Callable], seconds: float = 2.0) -> dict[str, Timing]:
-    """Each call's first and best later time. Rounds interleave, so drift hits all alike."""
-    first = {name: once(call) for name, call in calls.items()}
-    warm = {name: [] for name in calls}
-    for _ in range(_MOST_ROUNDS):
+def _settle():
+    """Wait until no thread is busy: those that spin after a call would slow the next contender."""
+    for _ in range(_MOST_NAPS):
+        start = time.process_time()
+        time.sleep(_NAP)
+        if time.process_time() - start < _NAP / 5:
+            return
+
+
+def _burst(call, most_seconds):
+    _settle()
+    times = [once(call)[0]]
+    while (len(times) < _BURST_CALLS or sum(times) < _BURST_SECONDS) and sum(times) < most_seconds:
+        times.append(once(call)[0])
+    return times
+
+
+def best_times(calls: dict, seconds: float = 2.0, rounds: int = _ROUNDS) -> dict:
+    """Of warm calls, in about so many seconds each. Bursts interleave, so drift hits all alike."""
+    times = {name: [] for name in calls}
+    for _ in range(rounds):
         for name, call in calls.items():
-            if sum(warm[name]) < seconds:
-                warm[name].append(once(call)[0])
-    return {name: Timing(first[name][0], min(warm[name]), first[name][1]) for name in calls}
+            if sum(times[name]) < seconds:
+                times[name] += _burst(call, seconds / rounds)
+    return {name: min(times[name]) for name in calls}
+
+
+def race(calls: dict[str, Callable], seconds: float = 2.0) -> dict[str, Timing]:
+    """Each call's first and best later time."""
+    first = {name: once(call) for name, call in calls.items()}
+    warm = best_times(calls, seconds)
+    return {name: Timing(first[name][0], warm[name], first[name][1]) for name in calls}
 
 
 def duration(seconds):
