@@ -136,9 +136,9 @@ def breast_cancer(standardise=True):
     return features, 2.0 * labels - 1
 
 
-def synthetic_samples(count, width):
+def synthetic_samples(count, width, noise=2):
     features = gaussian(count, width)
-    return features, np.sign(features @ gaussian(width, seed=1) + 2 * gaussian(count, seed=2))
+    return features, np.sign(features @ gaussian(width, seed=1) + noise * gaussian(count, seed=2))
 
 
 def logistic_losses(w, features, labels):
