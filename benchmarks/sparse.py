@@ -1,7 +1,8 @@
-"""Sparse problems against their peers. Run `python -m benchmarks.sparse [FOLDER]`.
+"""Sparse problems against their peers. Run `python -m benchmarks.sparse [WORDS | FOLDER]`.
 
-With a folder, it solves the games there instead. Each `.npz` file holds the payoffs as `shape`,
-`row`, `col` and `val`, and the two tables for `Treeplex` as `infosets_x` and `infosets_y`.
+Words pick rows. With a folder, it solves the games there instead. Each `.npz` file holds the
+payoffs as `shape`, `row`, `col` and `val`, and the two tables for `Treeplex` as `infosets_x` and
+`infosets_y`.
 """
 
 import functools
@@ -14,37 +15,54 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import minimax_jax as mj
-from benchmarks import peers, programs, public
+from benchmarks import floors, peers, programs, public
 from benchmarks import sparse_cases as cases
-from benchmarks.speed import TOL, begin, compare
+from benchmarks.by_hand import game_trees, structured
+from benchmarks.comparison import begin, best_peers, compare, picked
+from benchmarks.families import TOL
 
 
-def compare_call(title, call, error, families):
+def compare_call(title, call, error, general, by_hand, floor):
     """Under `jit` the data are closed over, since traced indices would hide the pattern."""
-    compare(title, call, jax.jit(call), error, families)
+    compare(title, call, jax.jit(call), error, best_peers(error, general, by_hand), floor)
 
 
 def game(name, rules):
+    error, floor = cases.sequence_form(rules).check, floors.sequence_form(rules)
+    rivals = best_peers(error, peers.sequence_form(rules), game_trees.cfr_plus(rules))
     # No gap is certified on a Polytope, so there `tol` would bound only the residual.
     forms = ("Treeplex", mj.Treeplex, TOL), ("Polytope", cases.as_polytope, None)
     for title, make_set, tol in forms:
-        case = cases.sequence_form(rules, make_set)
-        call = functools.partial(case.problem.solve, tol=tol)
-        peer = {"HiGHS": peers.highs_sequence_form(rules)}
-        compare_call(f"{name}, `{title}`", call, case.check, peer)
+        call = functools.partial(cases.sequence_form(rules, make_set).problem.solve, tol=tol)
+        compare(f"{name}, `{title}`", call, jax.jit(call), error, rivals, floor)
+
+
+def poker():
+    game("Leduc poker", cases.poker())
 
 
 def mdp():
     case = cases.mdp(1000)
-    peer = {"HiGHS": peers.highs_mdp(*case.problem.args)}
-    compare_call("MDP, 1,000 states", case.problem.solve, case.check, peer)
+    compare_call(
+        "MDP, 1,000 states",
+        case.problem.solve,
+        case.check,
+        {"HiGHS, interior point": peers.highs_mdp(*case.problem.args)},
+        {"modified policy iteration": structured.policy_iteration(*case.problem.args)},
+        floors.dense(1000),  # the complement in the states
+    )
 
 
 def transport():
     case = cases.transport(100)
-    peer = {"CVXPY, Clarabel": peers.cvxpy_transport(*case.problem.args)}
-    call = functools.partial(case.problem.solve, tol=1e-10)  # 1e-8 leaves too large an error
-    compare_call("Entropic transport, 100×100", call, case.check, peer)
+    compare_call(
+        "Entropic transport, 100×100",
+        functools.partial(case.problem.solve, tol=1e-10),  # 1e-8 leaves too large an error
+        case.check,
+        peers.cvxpy_transport(*case.problem.args),
+        {"Sinkhorn": structured.sinkhorn(*case.problem.args)},
+        floors.dense(200),  # the complement in the prices
+    )
 
 
 def control():
@@ -54,30 +72,40 @@ def control():
         x = np.asarray(x)
         return max(abs(program.value(x) / optimum - 1), program.violation(x))
 
-    peer = {"Clarabel": [lambda: (public.by_clarabel(program).x, None)]}
-    compare_call("Control, 5,000 stages", lambda: programs.as_lagrangian(program), error, peer)
+    parts = {"P": program.P, "c": program.q, "A": program.A_eq, "b": program.b_eq}
+    general = {
+        "Clarabel": [lambda: (public.by_clarabel(program).x, None)],
+        "PIQP": peers.piqp_sparse(lambda result: (result.x, None), **parts),
+    }
+    compare_call(
+        "Control, 5,000 stages",
+        lambda: programs.as_lagrangian(program),
+        error,
+        general,
+        {"banded KKT solve": structured.kkt_solve(program)},
+        floors.program(program.P, program.A_eq),
+    )
 
 
 def string(size=3000):
     stiffness = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size)).tocsc()
+    loads = np.full(size, 1 / (size + 1) ** 2)
     compare_call(
         f"−u″ = 1, {size:,} points",
         lambda: mj.minimize(cases.string_energy, np.zeros(size), (1.0,)),
         lambda u, _: cases.string_error(u),
-        {
-            "SciPy's `spsolve`": [
-                lambda: (spsolve(stiffness, np.ones(size)) / (size + 1) ** 2, None)
-            ]
-        },
+        {"SciPy's `spsolve`": [lambda: (spsolve(stiffness, loads), None)]},
+        {"tridiagonal solve": structured.tridiagonal_solve(stiffness, loads)},
+        floors.ldl(stiffness),
     )
 
 
 if __name__ == "__main__":
     begin()
-    if sys.argv[1:]:
+    if sys.argv[1:] and Path(sys.argv[1]).is_dir():
         for path in sorted(Path(sys.argv[1]).glob("*.npz")):
             game(path.stem, cases.load_game(path))
     else:
-        game("Leduc poker", cases.poker())
-        for rows in (mdp, transport, control, string):
-            rows()
+        for rows in (poker, mdp, transport, control, string):
+            if picked(rows.__name__):
+                rows()

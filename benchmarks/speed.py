@@ -5,75 +5,54 @@ JAX finds.
 """
 
 import functools
-import sys
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import minimax_jax as mj
-from benchmarks import cases, peers
-from benchmarks.timing import describe_machine, duration, header, race, row
-
-TOL = 1e-8
-
-
-def compare(title, ours, jitted, error, families):
-    """Show each peer at its quickest setting that reaches the gap, or else its most accurate."""
-    calls = {(name, i): call for name, family in families.items() for i, call in enumerate(family)}
-    timings = race({"ours": ours, "jitted": jitted} | calls)
-    mine, inside = timings.pop("ours"), timings.pop("jitted")
-    for solution in (inside.result, mine.result):
-        assert solution.converged.all() and error(solution.x, solution.y) <= TOL
-    counts = (
-        int(getattr(mine.result.stats, name).max())
-        for name in ("factorizations", "hessians", "gradients")
-    )
-    times = map(duration, (mine.warm, inside.warm, mine.first))
-    own = [title, *times, " / ".join(map(str, counts))]
-    for name in families:
-        scored = [
-            (np.nan_to_num(error(*t.result), nan=np.inf), t)
-            for (peer, _), t in timings.items()
-            if peer == name
-        ]
-        gap, best = min(scored, key=lambda pair: (max(pair[0], TOL), pair[1].warm))
-        missed = "" if gap <= TOL else f" (only {gap:.0e})"
-        row(*own, name, duration(best.warm) + missed, f"{best.warm / mine.warm:.1f}")
-        own = [""] * len(own)
+from benchmarks import cases, floors, learning_cases, peers
+from benchmarks.by_hand import learning, matrix_games
+from benchmarks.comparison import begin, best_peers, compare, picked
+from benchmarks.families import TOL
 
 
-def compare_case(title, case, families):
+def compare_case(title, case, general, by_hand, floor):
     def solve(arrays):
         args = tuple(arrays.get(i, arg) for i, arg in enumerate(case.problem.args))
         return case.problem.solve(args=args, tol=TOL)
 
     arrays = {i: arg for i, arg in enumerate(case.problem.args) if isinstance(arg, jax.Array)}
-    jitted = jax.jit(solve)
-    compare(title, lambda: solve(arrays), lambda: jitted(arrays), case.check, families)
+    jitted, rivals = jax.jit(solve), best_peers(case.check, general, by_hand)
+    compare(title, lambda: solve(arrays), lambda: jitted(arrays), case.check, rivals, floor)
 
 
 def games():
-    small, large = cases.gaussian(200, 200), cases.gaussian(500, 500)
-    families = {
-        "HiGHS": peers.highs(small),
-        "DSP": peers.dsp_game(small),
-        "extragradient": peers.extragradient(small),
-        "Optax optimistic descent": peers.optimistic_descent(small),
-    }
-    compare_case("Gaussian game, 200×200", cases.game(small), families)
-    compare_case("Gaussian game, 500×500", cases.game(large), {"HiGHS": peers.highs(large)})
+    for size in (200, 500):
+        payoffs = cases.gaussian(size, size)
+        compare_case(
+            f"Gaussian game, {size}×{size}",
+            cases.game(payoffs),
+            {"PIQP": peers.piqp_game(payoffs)},
+            {"simplex tableau": matrix_games.tableau(payoffs)},
+            floors.dense(size, [size]),
+        )
 
 
 def entropic():
-    payoffs = cases.gaussian(200, 200)
-    families = {
-        "CVXPY, Clarabel": peers.cvxpy_entropic(payoffs, 0.01),
-        "DSP": peers.dsp_game(payoffs, 0.01),
-        "mirror-prox": peers.mirror_prox(payoffs, 0.01),
-    }
-    compare_case("Entropic game, 200×200, τ = 0.01", cases.entropic_game(payoffs, 0.01), families)
+    payoffs, tau = cases.gaussian(200, 200), 0.01
+    compare_case(
+        f"Entropic game, 200×200, τ = {tau}",
+        cases.entropic_game(payoffs, tau),
+        peers.cvxpy_entropic(payoffs, tau),
+        {"mirror-prox": matrix_games.mirror_prox(payoffs, tau)},
+        floors.dense(200, [200]),
+    )
+
+
+def _reweighting_floor(features):
+    """One product for the losses' Hessian, and one for the eliminated weights."""
+    return floors.dense(features.shape[1], [len(features)] * 2)
 
 
 def robust():
@@ -81,13 +60,43 @@ def robust():
         ("breast cancer", cases.breast_cancer()),
         ("10,000×30", cases.synthetic_samples(10_000, 30)),
     ):
-        families = {"CVXPY, Clarabel": peers.cvxpy_robust_logistic(*data)}
-        compare_case(f"Robust logistic, {name}", cases.robust_logistic(*data), families)
+        compare_case(
+            f"Robust logistic, {name}",
+            cases.robust_logistic(*data),
+            peers.cvxpy_robust_logistic(*data),
+            learning.robust_logistic(*data),
+            _reweighting_floor(data[0]),
+        )
+
+
+def cvar():
+    # With the usual noise no model would beat w = 0 on the worst tenth.
+    data, share = cases.synthetic_samples(2_000, 30, noise=0.5), 0.1
+    compare_case(
+        f"CVaR logistic, 2,000×30, α = {share}",
+        learning_cases.cvar(*data, share),
+        peers.cvxpy_cvar(*data, share),
+        {"interior point": learning.cvar(*data, share)},
+        _reweighting_floor(data[0]),
+    )
+
+
+def digits():
+    features, labels = learning_cases.digits()
+    case = learning_cases.worst_class(features, labels)
+    compare_case(
+        "Worst-class softmax, digits",
+        case,
+        {"SciPy's SLSQP": peers.slsqp_epigraph(case.problem)},  # Clarabel needs 30 s to start
+        {"SQP with BFGS": learning.worst_class(features, labels)},
+        floors.dense(case.problem.x0.size, [len(labels), case.problem.y0.size]),
+    )
 
 
 def cubic():
     case = cases.cubic_bilinear(200)
-    compare_case("Cubic-bilinear, n = 200", case, {"Optimistix Newton": peers.newton(case.problem)})
+    general = {"Optimistix Newton": peers.newton(case.problem)}
+    compare_case("Cubic-bilinear, n = 200", case, general, {}, floors.dense(200, [200]))
 
 
 def batch():
@@ -98,32 +107,17 @@ def batch():
     def worst_gap(xs, ys):
         return np.max(list(map(cases.game_gap, payoffs, np.asarray(xs), np.asarray(ys))))
 
-    def loop():
-        return tuple(zip(*(peers.highs_call(a, "highs-ds") for a in payoffs), strict=True))
-
-    families = {"qpax under vmap": peers.batched_qpax(on_device), "a loop over HiGHS": [loop]}
-    ours = functools.partial(solve, on_device)
-    compare("1,024 games of 10×10 under vmap", ours, ours, worst_gap, families)
-
-
-def begin():
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", UserWarning)  # peers' notes on their own accuracy
-    describe_machine()
-    header(
-        "Problem",
-        "Ours, warm",
-        "Under `jit`",
-        "Ours, first call",
-        "Factorisations / Hessians / gradients",
-        "Peer",
-        "Peer, warm",
-        "Peer ÷ ours",
+    rivals = best_peers(
+        worst_gap,
+        {"qpax under vmap": peers.batched_qpax(on_device)},
+        {"simplex tableau": matrix_games.tableau(payoffs)},
     )
+    ours, floor = functools.partial(solve, on_device), floors.stacked(1024, 10)
+    compare("1,024 games of 10×10 under vmap", ours, ours, worst_gap, rivals, floor)
 
 
 if __name__ == "__main__":
     begin()
-    for rows in (games, entropic, robust, cubic, batch):
-        if rows.__name__ in sys.argv[1:] or not sys.argv[1:]:
+    for rows in (games, entropic, robust, cvar, digits, cubic, batch):
+        if picked(rows.__name__):
             rows()

@@ -1,0 +1,60 @@
+"""One row for each problem: our solver, the best peer of each kind, and the floor."""
+
+import functools
+import sys
+import warnings
+
+import jax
+
+from benchmarks.families import TOL, best, on_one_thread
+from benchmarks.timing import best_times, describe_machine, duration, header, once, row
+
+
+def begin():
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", UserWarning)  # peers' notes on their own accuracy
+    describe_machine()
+    ours = "Ours, warm", "Under `jit`", "First call", "Steps"
+    peers = "General solver", "Time", "÷ ours", "By hand", "Time", "÷ ours"
+    header("Problem", *ours, *peers, "Floor", "`jit` ÷ floor")
+
+
+def picked(name):
+    """Whether it holds one of the words on the command line, if there are any."""
+    return any(word in name for word in sys.argv[1:] or [""])
+
+
+def best_peers(error, general, by_hand):
+    """Of each kind, from its families by name. A kind may have none."""
+    return [best(families, error) if families else None for families in (general, by_hand)]
+
+
+def _ratio(value):
+    return f"{value:.0f}" if value >= 10 else f"{value:#.2g}"
+
+
+def _peer_cells(peer, times):
+    if peer is None:
+        return "", "", ""
+    missed = "" if peer.error <= TOL else f" (only {peer.error:.0e})"
+    return peer.name, duration(times[peer]) + missed, _ratio(times[peer] / times["ours"])
+
+
+def compare(title, ours, jitted, error, peers, floor):
+    first, solution = once(ours)
+    inside = jitted()
+    for answer in (solution, inside):
+        assert answer.converged.all() and error(answer.x, answer.y) <= TOL, title
+    steps = int(inside.stats.steps.max())
+    work = functools.partial(floor, steps)
+    calls = {"ours": ours, "jitted": jitted, "floor": work, "lone floor": on_one_thread(work)}
+    times = best_times(calls | {peer: peer.call for peer in peers if peer}, seconds=1.0)
+    least = min(times["floor"], times["lone floor"])
+    row(
+        title,
+        *map(duration, (times["ours"], times["jitted"], first)),
+        steps,
+        *(cell for peer in peers for cell in _peer_cells(peer, times)),
+        duration(least),
+        _ratio(times["jitted"] / least),
+    )
