@@ -19,6 +19,7 @@ from jax.scipy.special import kl_div, xlogy
 
 import minimax_jax as mj
 from minimax_jax import minimax_solve
+from minimax_jax.tracing import identity
 from minimax_jax.tracing.program import trace
 
 POINT = (jax.ShapeDtypeStruct((2,), float),)
@@ -255,6 +256,26 @@ class Model:
 
     def loss(self, x):
         return jnp.sum((x - self.target) ** 2)
+
+
+def test_the_rule_of_logaddexp_is_not_traced_again(monkeypatch):
+    def h(x):
+        return jnp.sum(jnp.logaddexp(0, x))
+
+    with jax.check_tracer_leaks(False):  # which would turn JAX's caches off
+        first = [trace(h, POINT, ()).program for _ in range(2)][0]
+        monkeypatch.setattr(identity, "_rule", lambda *_: pytest.fail("traced again"))
+        assert trace(h, POINT, ()).program == first
+
+
+@pytest.mark.parametrize("function", [jnp.square, jax.nn.softplus, lambda x: x**2])
+def test_rules_for_one_function_differ(function):
+    def program(slope):
+        ruled = jax.custom_jvp(function)
+        ruled.defjvp(lambda x, dx: (function(*x), slope * dx[0]))
+        return [trace(lambda x: jnp.sum(ruled(x)), POINT, ()).program for _ in range(3)][-1]
+
+    assert program(1.0) == program(1.0) != program(2.0)
 
 
 def test_models_are_freed():

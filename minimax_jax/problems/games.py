@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,10 +13,12 @@ from ..sets.catalogue import Simplex
 from .base import SaddleProblem, real_matrix, uniform
 
 
+@jax.jit
 def _payoff(x: Array, y: Array, payoffs: Array) -> Array:
     return x @ (payoffs @ y) if is_sparse(payoffs) else x @ payoffs @ y  # BCSR has no x @ A
 
 
+@jax.jit
 def _smoothed_payoff(x: Array, y: Array, payoffs: Array, temperature: Array) -> Array:
     return _payoff(x, y, payoffs) + temperature * (x @ jnp.log(x) - y @ jnp.log(y))
 

@@ -1,5 +1,6 @@
 """Robust and ranking problems of machine learning."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +24,11 @@ def _half_square(w: PyTree) -> Array:
     return jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(w))) / 2
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _regulariser(divergence: str, w: PyTree, p: Array, penalty: Array, decay: Array) -> Array:
+    return decay * _half_square(w) - penalty * _DIVERGENCES[divergence](p)
+
+
 def _weighted_loss(
     w: PyTree,
     p: Array,
@@ -32,7 +38,7 @@ def _weighted_loss(
     decay: Array,
     *args: Any,
 ) -> Array:
-    return p @ losses(w, *args) - penalty * _DIVERGENCES[divergence](p) + decay * _half_square(w)
+    return p @ losses(w, *args) + _regulariser(divergence, w, p, penalty, decay)
 
 
 def robust_learning(
@@ -65,6 +71,7 @@ def robust_learning(
     return SaddleProblem(_weighted_loss, w0, uniform(output.size, output), data, y_set=Simplex())
 
 
+@jax.jit
 def _ranking_loss(
     x: dict[str, Array], alpha: Array, features: Array, positive: Array, decay: Array
 ) -> Array:
@@ -97,6 +104,7 @@ def auc_maximization(
     )
 
 
+@jax.jit
 def _perturbed_residual(
     x: Array, y: tuple[Array, Array], matrix: Array, targets: Array, radius: Array
 ) -> Array:

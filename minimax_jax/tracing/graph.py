@@ -2,7 +2,6 @@
 
 import dataclasses
 import operator
-import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -12,9 +11,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .identity import contents, parameters
-from .structure import called_jaxpr
+from .structure import called_jaxpr, jax_function
 
-_JAX = os.path.join(os.path.dirname(jax.__file__), "")
 _FOLDS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("convert_element_type", "broadcast_in_dim", "pvary"), float),
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "gt")},
@@ -63,14 +61,6 @@ def exponent(step: Step) -> float | None:
     if step.name == "mul" and step.operands[0] is step.operands[1]:
         return 2
     return {"square": 2, "sqrt": 0.5}.get(step.name, step.equation.params.get("y"))
-
-
-def jax_function(equation: JaxprEqn) -> str | None:
-    """The name of the function that an equation calls, if that is one of JAX's own."""
-    if (called := called_jaxpr(equation)) is None:
-        return None
-    info = getattr(called, "jaxpr", called).debug_info
-    return info.func_name if _JAX in (info.func_src_info or _JAX) else None
 
 
 def _body(equation: JaxprEqn) -> Any:

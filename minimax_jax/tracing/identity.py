@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from ..numerics import varying
+from .structure import jax_function
 
 _ORDERS = 3  # of custom derivatives: two for a solve and its gradient, and one for its Hessian
 _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
@@ -22,7 +23,7 @@ _CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 _IGNORED = {("jit", "name"), ("remat2", "policy"), ("reduce", "computation")}
 
 # JAX hands out the same jaxpr for each call of a jitted function, such as most of its own.
-_known: weakref.WeakKeyDictionary[Any, dict[int, Hashable]] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = weakref.WeakKeyDictionary()
 
 
 class _Itself:
@@ -68,10 +69,22 @@ def fingerprint(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:
 def parameters(equation: JaxprEqn, orders: int) -> Hashable:
     operation = equation.primitive.name
     if operation in _CUSTOM_DERIVATIVES:
-        rule = _rule(equation, orders) if orders else None
+        rule = _known_rule(equation, orders) if orders else None
         return _key(equation.params["call_jaxpr"], 0), rule
     named = equation.params.items()
     return tuple((k, _key(v, orders)) for k, v in named if (operation, k) not in _IGNORED)
+
+
+def _known_rule(equation: JaxprEqn, orders: int) -> Hashable:
+    """Some of JAX's functions, such as `logaddexp`, hand out the same rule in every trace."""
+    known = _known.get(equation.params["call_jaxpr"])
+    if known is None or not jax_function(equation):  # to keep any other would keep its closure
+        return _rule(equation, orders)
+    objects = [_Itself(value) for name, value in equation.params.items() if name != "call_jaxpr"]
+    key = objects, [atom.aval for atom in equation.invars]
+    if (last := known.get(("rule", orders))) is None or last[0] != key:
+        last = known["rule", orders] = key, _rule(equation, orders)
+    return last[1]
 
 
 def _rule(equation: JaxprEqn, orders: int) -> Hashable:

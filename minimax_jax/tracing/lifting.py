@@ -16,11 +16,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from .graph import Graph, Step, Value, exponent, jax_function
+from .graph import Graph, Step, Value, exponent
 from .identity import bind
 from .kinks import Kink, recognise
 from .places import Places, places
 from .program import Traced
+from .structure import jax_function
 
 Rule = Callable[[Kink, Array], Array]  # from a kink and its pieces to its stand-in
 

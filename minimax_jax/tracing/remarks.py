@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from jax.extend import source_info_util
 from jax.extend.core import jaxprs_in_params
 
-from .graph import Graph, Step, jax_function
+from .graph import Graph, Step
 from .lifting import Lifting
 from .places import places
+from .structure import jax_function
 
 _NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
 _NAMES |= {"select_n": "where", "clamp": "clip"}

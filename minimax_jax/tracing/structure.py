@@ -5,12 +5,13 @@ that it does not know. It can miss structure, but never reports structure that i
 """
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 
 from .layout import PyTree
 
@@ -21,6 +22,7 @@ _ENTRYWISE = frozenset(
 )
 _CALLS = frozenset("jit pjit closed_call core_call custom_jvp_call checkpoint remat2".split())
 _MIXED = -1
+_JAX = os.path.join(os.path.dirname(jax.__file__), "")
 
 
 class _Flow(NamedTuple):
@@ -74,6 +76,14 @@ def called_jaxpr(equation: Any) -> Any:
     """The jaxpr that an equation merely calls, or None."""
     called = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
     return called if equation.primitive.name in _CALLS else None
+
+
+def jax_function(equation: JaxprEqn) -> str | None:
+    """The name of the function that an equation calls, if that is one of JAX's own."""
+    if (called := called_jaxpr(equation)) is None:
+        return None
+    info = getattr(called, "jaxpr", called).debug_info
+    return info.func_name if _JAX in (info.func_src_info or _JAX) else None
 
 
 def has_hidden_inputs(equation: Any) -> bool:
