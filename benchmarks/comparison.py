@@ -1,4 +1,4 @@
-"""One row for each problem: our solver, the best peer of each kind, and the floor."""
+"""One row for each problem: our solver, the best peer of each kind, the floor, and the rest."""
 
 import functools
 import sys
@@ -16,7 +16,7 @@ def begin():
     describe_machine()
     ours = "Ours, warm", "Under `jit`", "First call", "Steps"
     peers = "General solver", "Time", "÷ ours", "By hand", "Time", "÷ ours"
-    header("Problem", *ours, *peers, "Floor", "`jit` ÷ floor")
+    header("Problem", *ours, *peers, "Floor", "`jit` ÷ floor", "Other peers ÷ ours")
 
 
 def picked(name):
@@ -25,8 +25,8 @@ def picked(name):
 
 
 def best_peers(error, general, by_hand):
-    """Of each kind, from its families by name. A kind may have none."""
-    return [best(families, error) if families else None for families in (general, by_hand)]
+    """For each kind, the best setting of each of its peers. A kind may have none."""
+    return [[best(*peer, error) for peer in kind.items()] for kind in (general, by_hand)]
 
 
 def _ratio(value):
@@ -34,10 +34,14 @@ def _ratio(value):
 
 
 def _peer_cells(peer, times):
-    if peer is None:
-        return "", "", ""
     missed = "" if peer.error <= TOL else f" (only {peer.error:.0e})"
-    return peer.name, duration(times[peer]) + missed, _ratio(times[peer] / times["ours"])
+    return peer.name + missed, duration(times[peer]), _ratio(times[peer] / times["ours"])
+
+
+def _ranked(kind, times):
+    """The cells of each peer: first those that are accurate, by their times."""
+    order = sorted(kind, key=lambda peer: (max(peer.error, TOL), times[peer]))
+    return [_peer_cells(peer, times) for peer in order] or [("", "", "")]
 
 
 def compare(title, ours, jitted, error, peers, floor):
@@ -48,13 +52,15 @@ def compare(title, ours, jitted, error, peers, floor):
     steps = int(inside.stats.steps.max())
     work = functools.partial(floor, steps)
     calls = {"ours": ours, "jitted": jitted, "floor": work, "lone floor": on_one_thread(work)}
-    times = best_times(calls | {peer: peer.call for peer in peers if peer}, seconds=1.0)
+    times = best_times(calls | {peer: peer.call for kind in peers for peer in kind}, seconds=1.0)
     least = min(times["floor"], times["lone floor"])
+    kinds = [_ranked(kind, times) for kind in peers]
     row(
         title,
         *map(duration, (times["ours"], times["jitted"], first)),
         steps,
-        *(cell for peer in peers for cell in _peer_cells(peer, times)),
+        *(cell for kind in kinds for cell in kind[0]),
         duration(least),
         _ratio(times["jitted"] / least),
+        "; ".join(f"{name} {ratio}" for kind in kinds for name, _, ratio in kind[1:]),
     )

@@ -50,9 +50,9 @@ def on_one_thread(call):
     return limited
 
 
-def best(families, error):
+def best(name, family, error):
     """The quickest call that reaches the accuracy, or else the most accurate."""
-    tried = [entry for name, family in families.items() for entry in _tried(name, family, error)]
+    tried = list(_tried(name, family, error))
     accurate = [entry for entry in tried if entry.error <= TOL]
     if not accurate:
         return min(tried, key=lambda entry: entry.error)

@@ -32,7 +32,7 @@ def compare_pair(title, pair, general, by_hand, floor):
 
 def lasso(title):
     pair = kink_cases.lasso(2_000, 200)
-    general = {"PIQP": peers.piqp_lasso(*pair.args)}
+    general = by_cvxpy(pair) | {"PIQP": peers.piqp_lasso(*pair.args)}
     by_hand = {"coordinate descent": learning.lasso(*pair.args)}
     compare_pair(title, pair, general, by_hand, floors.dense(200, once=[2_000]))
 

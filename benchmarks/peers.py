@@ -93,6 +93,20 @@ def _highs(method, answer, *program, **more):
     return ladder(call, (1e-7, 1e-10))
 
 
+def highs_game(payoffs):
+    """By its interior-point method and by its dual simplex method."""
+    m, n = payoffs.shape
+
+    def call(method):
+        result = linprog(
+            np.eye(m + 1)[m], np.c_[payoffs.T, -np.ones(n)], np.zeros(n), [[1] * m + [0]], [1],
+            bounds=[(0, None)] * m + [(None, None)], method=method,
+        )  # fmt: skip
+        return result.x[:m], -result.ineqlin.marginals
+
+    return [functools.partial(call, method) for method in ("highs-ipm", "highs-ds")]
+
+
 def sequence_form(game):
     """Minimise over x and the values of y's information sets."""
     (mine, one), (theirs, other) = map(sparse_cases.flows, game.infosets)

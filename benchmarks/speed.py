@@ -33,7 +33,7 @@ def games():
         compare_case(
             f"Gaussian game, {size}×{size}",
             cases.game(payoffs),
-            {"PIQP": peers.piqp_game(payoffs)},
+            {"PIQP": peers.piqp_game(payoffs), "HiGHS": peers.highs_game(payoffs)},
             {"simplex tableau": matrix_games.tableau(payoffs)},
             floors.dense(size, [size]),
         )

@@ -37,7 +37,7 @@ def test_the_judge_accepts_the_peer_and_refuses_the_start(name):
 
 
 def test_a_peer_that_falls_short_is_shown_at_its_most_accurate():
-    families = {"short": ladder(lambda miss: (miss, None), (1e-3, np.nan, 1e-5, 1e-4))}
-    assert best(families, lambda x, _: x).error == 1e-5
-    families["accurate"] = ladder(lambda miss: (miss, None), (1e-7, 1e-9, 1e-11))
-    assert best(families, lambda x, _: x).error == 1e-9
+    short = ladder(lambda miss: (miss, None), (1e-3, np.nan, 1e-5, 1e-4))
+    assert best("short", short, lambda x, _: x).error == 1e-5
+    accurate = ladder(lambda miss: (miss, None), (1e-7, 1e-9, 1e-11))
+    assert best("accurate", accurate, lambda x, _: x).error == 1e-9
