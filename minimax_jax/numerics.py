@@ -136,10 +136,10 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     )
 
 
-def if_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()`, or `otherwise` if `condition` holds for no member of the batch."""
+def if_any(condition: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`compute()`, or `otherwise()` if `condition` holds for no member of the batch."""
     needed = _in_any_member(condition)
-    return lax.cond(needed, lambda: varying(compute()), lambda: varying(otherwise))
+    return lax.cond(needed, lambda: varying(compute()), lambda: varying(otherwise()))
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:

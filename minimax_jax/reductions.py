@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from .numerics import varying
 
-_SHORT = 32  # entries; XLA leaves such a plain reduction whole, and fuses it with its neighbours
-_FEW = 4  # rows; adding them one by one is several times quicker than a reduction
+_FEW = 4  # terms; adding them one by one fuses with the neighbours, and is quicker than a loop
 _LONG = 2048  # entries; beyond, partial results are quicker and lose fewer digits
 _RANGE = 2.0**70  # squares of float32 entries are in range as they are, times this or over it
 
@@ -33,7 +32,7 @@ def joint(sums: Sequence[Array], maxima: Sequence[Array] = (), axis: int = -1) -
 
 def _reduce(sums: list[Array], maxima: list[Array]) -> Sequence[Array]:
     length, count = max(v.shape[-1] for v in sums + maxima), len(sums + maxima)
-    if not 0 < length <= _LONG or (count == 1 and length <= _SHORT):
+    if not 0 < length <= _LONG or (count == 1 and length <= _FEW):
         return [*(v.sum(-1) for v in sums), *(v.max(-1, initial=-jnp.inf) for v in maxima)]
 
     def padded(v: Array, neutral: float) -> Array:

@@ -5,23 +5,26 @@ its diagonal is shifted at the level of rounding, so that redundant constraints 
 give no zero pivot.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..accuracy import accuracy
-from ..numerics import epsilon, join, loop
-from ..reductions import total
+from ..numerics import epsilon, if_any, join, loop, select
+from ..reductions import largest, total
 from . import kernels
+from .coupling import Unformed
 
 _MOST_SHIFTS, _GROWTH = 10, 30  # together they take a shift from rounding to the size of an entry
 _SWEEPS = 2  # after only one, a huge entry would still shrink its neighbours
 _STIFF_SOLVES = 2  # the second squares the residual of the first
+_HARMLESS = 0.01  # the relative error of a direction that costs an interior method no steps
 
 
 class Matrix(NamedTuple):
-    corner: Array
+    corner: Array  # a vector if it is diagonal, which only `cholesky` accepts
     rows: Array
     last: Array
     signs: Array  # of the corner's diagonal
@@ -80,7 +83,8 @@ def _equilibrate(matrix: Matrix, scale: Array, damping: float) -> tuple[Matrix, 
     """Apply `scale` to the variables, scale the rows to match, and shift the diagonal."""
     rows, eps = matrix.rows * scale[None], epsilon(scale)
     row_scale = _inverse_root(total(rows * rows) + jnp.abs(kernels.diagonal(matrix.last)))
-    corner = scale[:, None] * matrix.corner * scale[None]
+    corner = matrix.corner
+    corner = scale**2 * corner if corner.ndim == 1 else scale[:, None] * corner * scale[None]
     last = row_scale[:, None] * matrix.last * row_scale[None]
     scaled = matrix._replace(
         corner=kernels.add_diagonal(corner, max(damping, 2 * eps) * matrix.signs),
@@ -88,10 +92,6 @@ def _equilibrate(matrix: Matrix, scale: Array, damping: float) -> tuple[Matrix, 
         last=kernels.add_diagonal(last, max(damping, eps**0.85) * matrix.last_signs),
     )
     return scaled, join([scale, row_scale], scale)
-
-
-def _diagonal_scale(corner: Array) -> Array:
-    return _inverse_root(jnp.abs(kernels.diagonal(corner)))
 
 
 def _whole(matrix: Matrix) -> Array:
@@ -102,7 +102,8 @@ def _whole(matrix: Matrix) -> Array:
 def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
     """LU factors of the whole matrix. A `definite` corner is scaled by its diagonal alone."""
     if definite:
-        scaled, scale = _equilibrate(matrix, _diagonal_scale(matrix.corner), damping)
+        scale = _inverse_root(jnp.abs(kernels.diagonal(matrix.corner)))
+        scaled, scale = _equilibrate(matrix, scale, damping)
         return Pivoted.of(scale, _whole(scaled), matrix.stiff)
     # Ruiz's scaling. It takes in the rows, or a free variable's tiny diagonal would be a pivot.
     whole, signs = _whole(matrix), join([matrix.signs, matrix.last_signs], matrix.signs)
@@ -114,30 +115,74 @@ def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
     return Pivoted.of(scale, whole, matrix.stiff)
 
 
-def cholesky(matrix: Matrix, damping: float) -> Definite:
-    """Cholesky factors of a definite corner, at half the cost of LU, then LU for the multipliers.
-
-    The corner may be singular along a direction that only a row rules out, as in a game of value
-    0. Substituting ν = ν' + M z, with M half the scaled rows, adds rowsᵀ rows to it.
-    """
-    scaled, scale = _equilibrate(matrix, _diagonal_scale(matrix.corner), damping)
-    sign = matrix.signs[0]
-    corner, rows, last = (sign * block for block in scaled[:3])
-    mixing = rows / 2
-    mixed_rows = rows + last @ mixing
-    corner += mixing.T @ (rows + mixed_rows)
+def _shifted_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The flat factor of a matrix with a unit diagonal, and the attempts that it took."""
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, shift, _ = carry
         # Flat, or XLA would give the loop's matrix a memory order that needs copies.
-        factor = kernels.cholesky(kernels.add_diagonal(corner, shift)).ravel()
+        factor = kernels.cholesky(kernels.add_diagonal(matrix, shift)).ravel()
         return count + 1, _GROWTH * shift, factor
 
     def broke_down(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[0] == 0) | (jnp.isnan(carry[2][-1]) & (carry[0] < _MOST_SHIFTS))
 
-    first = jnp.int32(0), jnp.asarray(accuracy(corner).rounding, corner.dtype), corner.ravel()
+    first = jnp.int32(0), jnp.asarray(accuracy(matrix).rounding, matrix.dtype), matrix.ravel()
     attempts, _, factor = loop(broke_down, attempt, first)
-    factor = factor.reshape(corner.shape)
+    return factor.reshape(matrix.shape), attempts
+
+
+def _mixed_precision_cholesky(whole: Callable[[Any], Array], shares: Array) -> tuple[Array, Array]:
+    """As `_shifted_cholesky` of `whole(dtype)`, but in float32, at half the cost, if that will do.
+
+    Rounding leaves a residual that must be small beside the barriers, which have these `shares` of
+    the diagonal. It also leaves an error that must be small beside each pivot.
+    """
+    size, eps = shares.size, float(jnp.finfo(jnp.float32).eps)
+    hopeful = largest(1 / jnp.maximum(shares, 0)) < (_HARMLESS / eps) ** 2
+    rough = if_any(
+        hopeful,
+        lambda: kernels.cholesky(whole(jnp.float32)).ravel(),
+        lambda: jnp.zeros(size**2, jnp.float32),
+    )
+    enough = hopeful & (largest(rough[:: size + 1] ** -2) * size**0.5 * eps < _HARMLESS)
+
+    def accepted() -> tuple[Array, Array]:
+        return rough.astype(shares.dtype).reshape(size, size), jnp.int32(0)
+
+    def repeated() -> tuple[Array, Array]:
+        return select(enough, accepted(), _shifted_cholesky(whole(shares.dtype)))
+
+    factor, attempts = if_any(~enough, repeated, accepted)
+    return factor, hopeful + attempts
+
+
+def cholesky(matrix: Matrix, damping: float, columns: Unformed | None = None) -> Definite:
+    """Cholesky factors of a definite corner, at half the cost of LU, then LU for the multipliers.
+
+    The corner may be singular along a direction that only a row rules out, as in a game of value
+    0. Substituting ν = ν' + M z, with M half the scaled rows, adds rowsᵀ rows to it.
+
+    A diagonal corner may come with `columns` whose Gram matrix belongs to it. Solutions are then
+    right only to a few digits.
+    """
+    sign, size = matrix.signs[0], len(matrix.corner)
+    own = sign * kernels.diagonal(matrix.corner)
+    diagonal = own if columns is None else own + columns.squared_lengths()
+    scaled, scale = _equilibrate(matrix, _inverse_root(jnp.abs(diagonal)), damping)
+    corner, rows, last = (sign * block for block in scaled[:3])
+    mixing = rows / 2
+    mixed_rows = rows + last @ mixing
+    pairs = mixing, rows + mixed_rows
+    if columns is None:
+        factor, attempts = _shifted_cholesky(corner + kernels.outer_sum(*pairs))
+    else:
+
+        def whole(dtype: Any) -> Array:
+            scaled = scale[:size, None] * columns.coupling * columns.scale[None]
+            gram = kernels.gram(scaled.astype(dtype)) + kernels.outer_sum(*pairs)
+            return kernels.add_diagonal(gram, corner).astype(dtype)
+
+        factor, attempts = _mixed_precision_cholesky(whole, own / jnp.abs(diagonal))
     half = kernels.forward_substitute(factor, mixed_rows) if rows.size else rows
     return Definite(scale, sign, mixing, factor, half, kernels.lu(last - half @ half.T), attempts)

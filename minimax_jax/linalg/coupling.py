@@ -24,8 +24,8 @@ class Stored(NamedTuple):
         return kernels.gram(self.matrix)
 
 
-class Wide(NamedTuple):
-    """Too large for the cache, so it is assembled only a panel at a time."""
+class Unformed(NamedTuple):
+    """The parts as they are: a pass to store the whole would cost more than it saves."""
 
     coupling: Array
     rows: Array
@@ -38,7 +38,22 @@ class Wide(NamedTuple):
         count = len(self.coupling)
         return self.scale * (v[:count] @ self.coupling + v[count:] @ self.rows)
 
+    def upper_gram(self) -> Array:
+        """The Gram matrix of the coupling alone."""
+        return kernels.gram(self.coupling * self.scale[None])
+
+    def lower_gram(self) -> Array:
+        """The Gram matrix's rows for the constraints."""
+        weighted = self.rows * self.scale[None] ** 2
+        return jnp.hstack([kernels.products(weighted, part) for part in (self.coupling, self.rows)])
+
+    def squared_lengths(self) -> Array:
+        """The Gram matrix's diagonal for the coupling."""
+        return jnp.square(self.coupling) @ self.scale**2
+
     def gram(self) -> Array:
+        """A panel at a time, so that it stays in the cache."""
+
         def part(start: Array | int, width: int) -> Array:
             *blocks, scale = (lax.dynamic_slice_in_dim(a, start, width, -1) for a in self)
             coupling, rows = (block * scale[None] for block in blocks)
@@ -53,7 +68,7 @@ class Wide(NamedTuple):
         return lax.platform_dependent(cpu=by_panels, default=lambda: _stored(*self).gram())
 
 
-Border = Stored | Wide
+Border = Stored | Unformed
 
 
 def _stored(coupling: Array, rows: Array, scale: Array) -> Stored:
@@ -61,4 +76,4 @@ def _stored(coupling: Array, rows: Array, scale: Array) -> Stored:
 
 
 def make_border(coupling: Array, rows: Array, scale: Array) -> Border:
-    return (Wide if scale.size >= _WIDE else _stored)(coupling, rows, scale)
+    return (Unformed if scale.size >= _WIDE else _stored)(coupling, rows, scale)

@@ -1,7 +1,6 @@
 """Newton systems with a stored Hessian: whole, or with a diagonal block eliminated."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,27 +11,44 @@ from ..numerics import epsilon, finite_or_zero, join, tiny, when
 from ..tracing.objective import Objective
 from ..tracing.structure import Structure
 from . import bordered, kernels
-from .coupling import Border, make_border
+from .coupling import Border, Unformed, make_border
 from .system import LinearAlgebra, System
 
 # Hessian columns are computed in groups whose intermediate values hold at most this many entries.
 _MOST_ENTRIES = 2**25
 _CHOLESKY_FROM = 128  # rows; below, LU takes about as long and is quicker to compile
+_MIXED_FROM = 100  # rows; below, float32 saves less than it costs to compile
 
 
-def _columns(product: Callable[[Array], Any], size: int, like: Array, structure: Structure) -> Any:
-    """`product` of each unit vector."""
-    group = max(1, _MOST_ENTRIES // structure.widest)
-    units = jnp.eye(size, dtype=like.dtype)
+def columns(
+    linear: LinearAlgebra, player: int | None, z: Array, responses: Array | None = None
+) -> Any:
+    """The Hessian's products with the unit vectors of one player, or of both.
+
+    With `responses`, the other player moves along the matching row.
+    """
+    size = z.size if player is None else linear.objective.layouts[player].size
+    group = max(1, _MOST_ENTRIES // linear.structure.widest)
+    directions = jnp.eye(size, dtype=z.dtype), responses
+
+    def product(pair: tuple[Array, Array | None]) -> Any:
+        return linear.objective.column(player, z, *pair)
+
     if group >= size:
-        return jax.vmap(product)(units)
-    return lax.map(product, units, batch_size=group)
+        return jax.vmap(product)(directions)
+    return lax.map(product, directions, batch_size=group)
+
+
+def square(block: Array) -> Array:
+    return kernels.diagonal_matrix(block) if block.ndim == 1 else block
 
 
 def _pin(matrix: Array, free: Array | None, signs: Array) -> Array:
     """Replace the equations of the entries that cannot move by those of the identity."""
     if free is None:
         return matrix
+    if matrix.ndim == 1:
+        return jnp.where(free, matrix, signs)
     return jnp.where(free[:, None] & free[None], matrix, kernels.diagonal_matrix(signs))
 
 
@@ -58,7 +74,7 @@ class Whole(LinearAlgebra):
     def hessian(self, z: Array) -> Array | None:
         if self.constant is not None:
             return None
-        matrix = _columns(lambda v: self.objective.hessian_product(z, v), z.size, z, self.structure)
+        matrix = columns(self, None, z)
         # Where a norm has no second derivative, NaN spreads to one side of the coupling too.
         return jnp.where(jnp.isfinite(matrix), matrix, finite_or_zero(matrix.T))
 
@@ -120,6 +136,22 @@ def _raised_pivots(pivots: Array, corner: Array, coupling: Array, likely: bool) 
     return when(jnp.min(pivots) < 10 * share * jnp.sum(lengths), raised, pivots)
 
 
+def complement(
+    system: System, sign: float, corner: Array, rows: Array, lower_gram: Array
+) -> bordered.Matrix:
+    """The Schur complement, from its `corner` and what the border adds to the kept `rows`."""
+    size, row_signs, added = len(corner), system.row_signs, sign * lower_gram
+    last = kernels.add_diagonal(added[:, size:], -row_signs * system.compliance)
+    signs = jnp.full(size, sign, corner.dtype)
+    return bordered.Matrix(corner, rows + added[:, :size], last, signs, -row_signs, system.stiff)
+
+
+def factorised(matrix: bordered.Matrix, damping: float) -> bordered.Pivoted | bordered.Definite:
+    if len(matrix.corner) + len(matrix.rows) <= kernels.SMALL or not matrix.corner.size:
+        return bordered.pivoted(matrix, damping, definite=True)
+    return bordered.cholesky(matrix, damping)
+
+
 @dataclasses.dataclass(frozen=True)
 class Eliminated(LinearAlgebra):
     """Eliminate the player whose block is diagonal, and factorise the Schur complement.
@@ -147,6 +179,11 @@ class Eliminated(LinearAlgebra):
     def _spans(self) -> tuple[slice, slice]:
         return self.objective.spans[1 - self.player], self.objective.spans[self.player]
 
+    @property
+    def _sign(self) -> float:
+        """Of the kept player."""
+        return 1.0 if self.player else -1.0
+
     def hessian(self, z: Array) -> Blocks:
         kept, product = 1 - self.player, self.objective.block_product
 
@@ -155,10 +192,9 @@ class Eliminated(LinearAlgebra):
             return finite_or_zero(product(player, z, ones)[player])
 
         # The compiler drops the work for blocks that are not returned.
-        columns = _columns(lambda v: product(kept, z, v), z[self._spans[0]].size, z, self.structure)
-        columns = jax.tree.map(finite_or_zero, columns)
-        own = diagonal(kept) if self.structure.diagonal[kept] else columns[kept]
-        blocks = zip((own, columns[self.player], diagonal(self.player)), self.constant, strict=True)
+        found = jax.tree.map(finite_or_zero, columns(self, kept, z))
+        own = diagonal(kept) if self.structure.diagonal[kept] else found[kept]
+        blocks = zip((own, found[self.player], diagonal(self.player)), self.constant, strict=True)
         return Blocks(*(block if constant is None else None for block, constant in blocks))
 
     def _blocks(self, hessian: Blocks) -> Blocks:
@@ -182,13 +218,11 @@ class Eliminated(LinearAlgebra):
 
     def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
         (kept, eliminated), blocks = self._spans, self._blocks(hessian)
-        sign, signs = (1.0 if self.player else -1.0), system.signs[kept]  # of the kept player
-        if blocks.kept.ndim == 1:
-            corner = kernels.diagonal_matrix(blocks.kept + sign * system.diagonal[kept])
-        else:
-            corner = kernels.add_diagonal(blocks.kept, sign * system.diagonal[kept])
-        corner += system.curvature_matrix(kept)
-        coupling, rows, row_signs = blocks.coupling, system.row_matrix(), system.row_signs
+        sign, signs = self._sign, system.signs[kept]
+        corner = kernels.add_diagonal(blocks.kept, sign * system.diagonal[kept])
+        if system.curvatures:
+            corner = square(corner) + system.curvature_matrix(kept)
+        coupling, rows = blocks.coupling, system.row_matrix()
         if system.free is not None:
             corner = _pin(corner, system.free[kept], signs)
             coupling = jnp.where(system.free[kept][:, None], coupling, 0)
@@ -199,25 +233,26 @@ class Eliminated(LinearAlgebra):
         if system.free is not None:
             inverse_root = jnp.where(system.free[eliminated], inverse_root, 0)
 
-        border = make_border(coupling, rows[:, eliminated], inverse_root)
-        gram, size = sign * border.gram(), signs.size
-        matrix = bordered.Matrix(
-            corner + gram[:size, :size],
-            rows[:, kept] + gram[size:, :size],
-            kernels.add_diagonal(gram[size:, size:], -row_signs * system.compliance),
-            signs,
-            -row_signs,
-            system.stiff,
-        )
-        factors: bordered.Pivoted | bordered.Definite
-        if len(gram) <= kernels.SMALL or not size:
-            factors = bordered.pivoted(matrix, system.damping, definite=True)
-        else:
-            factors = bordered.cholesky(matrix, system.damping)
-        return Reduction(factors, border, inverse_root), 0
+        parts = Unformed(coupling, rows[:, eliminated], inverse_root)
+        return self._reduce(hessian, system, corner, rows[:, kept], parts), 0
+
+    def _reduce(
+        self, hessian: Any, system: System, corner: Array, rows: Array, parts: Unformed
+    ) -> Reduction:
+        """Factorise the kept `corner` and `rows`, with the Gram matrix of the `parts` added."""
+        size, sign = len(corner), self._sign
+        mixed = system.inexact and corner.ndim == 1 and corner.dtype == jnp.float64
+        if mixed and size >= _MIXED_FROM:
+            matrix = complement(system, sign, corner, rows, parts.lower_gram())
+            return Reduction(bordered.cholesky(matrix, system.damping, parts), parts, parts.scale)
+        border = make_border(*parts)
+        gram = border.gram()
+        corner = square(corner) + sign * gram[:size, :size]
+        matrix = complement(system, sign, corner, rows, gram[size:])
+        return Reduction(factorised(matrix, system.damping), border, parts.scale)
 
     def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
-        (kept, eliminated), sign = self._spans, (1.0 if self.player else -1.0)
+        (kept, eliminated), sign = self._spans, self._sign
         scaled = factors.inverse_root * rhs[eliminated]
         remaining = join([rhs[kept], rhs[system.signs.size :]], rhs)
         solution = factors.factors.solve(remaining + sign * factors.border.apply(scaled))

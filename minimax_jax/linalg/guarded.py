@@ -34,7 +34,7 @@ class Guarded(Eliminated):
         return jnp.concatenate(self._in_order(*map(jnp.hstack, rows)))
 
     def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
-        reduction, _ = super().factor(hessian, system)
+        reduction, _ = super().factor(hessian, dataclasses.replace(system, inexact=False))
         # Try to recover known entries from their own right-hand side.
         size = system.signs.size
         known = system.mask(probe(system.signs))

@@ -14,11 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics import batch_last, one_at_a_time_on_cpu, varying
+from ..reductions import column_sums
 
 T = TypeVar("T")
 
 SMALL = 32  # rows
 _UNROLLED = 2  # rows; their eliminations take fewer kernels than a loop does
+_LEAST_BLOCK, _MOST_BLOCKS = 64, 3  # rows, and blocks; finer ones lose more speed than they save
+_FEW = 3  # rows; each takes a kernel of its own
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -111,6 +114,9 @@ def _jordan(columns: Array) -> tuple[Array, Array]:
 
 @batch_last
 def _jordan_solve(vectors: Array, pivots: Array, rhs: Array) -> Array:
+    if vectors.ndim > 2:
+        # This changes no value. With it, XLA lifts the batch's transposition out of a loop.
+        vectors = jnp.where(vectors == 0, 0, vectors)
     solved = _eliminate(vectors, pivots, len(rhs), rhs)
     return jnp.take_along_axis(solved, pivots, 0, mode="promise_in_bounds")
 
@@ -129,10 +135,28 @@ def lu_solve(factors: tuple[Array, Array], rhs: Array) -> Array:
 
 
 def gram(matrix: Array) -> Array:
-    """matrix @ matrix.T. A batch of tiny products is far quicker as sums than through BLAS."""
-    if max(matrix.shape) > 16:
-        return matrix @ matrix.T
-    return _tiny_gram(matrix)
+    """matrix @ matrix.T. XLA has no symmetric product, so blocks save their mirror images."""
+    if max(matrix.shape) <= 16:  # a batch of tiny products is far quicker as sums than through BLAS
+        return _tiny_gram(matrix)
+    parts = jnp.array_split(matrix, max(1, min(len(matrix) // _LEAST_BLOCK, _MOST_BLOCKS)))
+    blocks: list[list[Array]] = []
+    for i, part in enumerate(parts):
+        blocks.append([row[i].T for row in blocks] + [part @ other.T for other in parts[i:]])
+    return jnp.block(blocks)
+
+
+def products(rows: Array, matrix: Array) -> Array:
+    """rows @ matrix.T. For a few rows, XLA would spend most of the time on packing the matrix."""
+    if not 0 < len(rows) <= _FEW or matrix.size <= SMALL**2:
+        return rows @ matrix.T
+    return jnp.stack([matrix @ row for row in rows])
+
+
+def outer_sum(left: Array, right: Array) -> Array:
+    """left.T @ right. For a few rows, in a form that fuses with its neighbours."""
+    if not 0 < len(left) <= _FEW:
+        return left.T @ right
+    return column_sums(left[:, :, None] * right[:, None])
 
 
 @batch_last
@@ -142,12 +166,14 @@ def _tiny_gram(matrix: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """Like `jnp.diagonal`, without a kernel for the indices."""
-    return matrix.ravel()[:: len(matrix) + 1]
+    """Like `jnp.diagonal`, without a kernel for the indices. A vector is a diagonal matrix."""
+    return matrix if matrix.ndim == 1 else matrix.ravel()[:: len(matrix) + 1]
 
 
 def add_diagonal(matrix: Array, entries: Array) -> Array:
     """`matrix + jnp.diag(entries)`, in a form that fuses into vectorised code."""
+    if matrix.ndim == 1:
+        return matrix + entries
     rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
     return jnp.where(rows == columns, matrix + jnp.atleast_1d(entries)[None], matrix)
 

@@ -69,6 +69,7 @@ class System:
     free: Array | None
     damping: float = 0.0  # a relative shift of the diagonal, for matrices that may be singular
     stiff: bool = False  # whether a curvature grows without bound, which no scaling undoes
+    inexact: bool = False  # whether a solution that is right to a few digits will do
 
     @classmethod
     def assemble(

@@ -94,7 +94,7 @@ class Accelerated(Solver):
 
         if not self._tunes:
             return test()
-        return if_any(gamma > 0, test, zeros_from(test)._replace(extragradient=center))
+        return if_any(gamma > 0, test, lambda: zeros_from(test)._replace(extragradient=center))
 
     def _prox(
         self, problem: Problem, judge: Judge, center: Array, carry: tuple[State, Run, Rulings]

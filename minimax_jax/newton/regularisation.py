@@ -5,6 +5,7 @@ moves by more than its size over the damping. The *hold* is in the units of the 
 with the complementarity; without it, the barrier would push whatever is unbounded far out.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import Array
 from ..accuracy import accuracy, sizes
 from ..linalg.system import System
 from ..numerics import finite_or_zero, join, ratio, tiny
-from ..oracles.interior import Duals, complementarity, pair_count
+from ..oracles.interior import Duals, complementarity, has_barrier, pair_count
 from ..problem import Point, Problem
 from ..reductions import largest
 from .line_search import Search
@@ -47,7 +48,9 @@ class Weights(NamedTuple):
         """The Newton system at `point`, and the variables' weights λ in it."""
         z, multipliers, hold = point.z, point.multipliers, self.complementarity * self.hold
         lam = self.damping * metric + hold[: z.size] + tiny(z) ** 2
+        # A barrier lets a step gain only a few digits in any case.
         system = problem.system(z, duals, lam, z)
+        system = dataclasses.replace(system, inexact=has_barrier(problem.region))
         if multipliers is None:
             return system, lam
         damped = self.damping * ratio(multipliers.scales, largest(multipliers.values))

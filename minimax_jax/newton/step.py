@@ -17,7 +17,8 @@ from ..accuracy import accuracy, sizes
 from ..certificate import stake
 from ..control.ledger import Run
 from ..control.solver import Stepper
-from ..linalg.system import Solve, System
+from ..linalg.fused import for_one_factorisation
+from ..linalg.system import LinearAlgebra, Solve, System
 from ..numerics import probe, ratio, select, when
 from ..oracles import interior
 from ..oracles.crn import Kept, nothing_kept
@@ -32,7 +33,7 @@ from .start import start
 _SHORT = 0.1  # a step of less than this share has failed, whether the boundary or f cut it
 _CAUTION = 0.01  # the most of the stake that the complementarity keeps while the model is inexact
 _OVERDUE = 25  # steps; by then most feasible programs are solved
-_MOST_CORRECTORS = 3  # later ones rarely lengthen the step
+_MOST_CORRECTORS = 5  # later ones rarely lengthen the step
 _MORE_CORRECTORS_FROM = 100  # unknowns; there a factorisation costs many solves
 
 
@@ -88,10 +89,16 @@ class AdaptiveNpe(Stepper):
         return state._replace(kept=None, secants=None)
 
     def _factorise(
-        self, problem: Problem, state: State, run: Run, hessian: Any, system: System, stale: Array
+        self,
+        linear: LinearAlgebra,
+        state: State,
+        run: Run,
+        hessian: Any,
+        system: System,
+        stale: Array,
     ) -> tuple[Callable[[Array | bool], Solve], State, Run]:
         """A solver for this step's system. With a stale Hessian it reuses what it can."""
-        linear, kept, secants = problem.linear, state.kept, state.secants
+        kept, secants = state.kept, state.secants
         if kept is None:
             due, (factors, products) = run.running, linear.factor(hessian, system)
         else:
@@ -114,13 +121,13 @@ class AdaptiveNpe(Stepper):
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         region, last, z, duals = problem.region, state.point, state.point.z, state.duals
-        model = problem.on(region.planes(z, duals))
-        linear = model.linear
+        linear = problem.on(region.planes(z, duals)).linear
+        linear = for_one_factorisation(linear) if self.m == 1 else linear
         hessian, run = self.monitor.hessian(run, z, self.m, linear)
         stale = run.age > 1 if self.m > 1 else jnp.array(False)
         metric = damping_metric(problem, z, run.magnitude)
         system, lam = state.weights.system(problem, last, duals, metric)
-        solver, state, run = self._factorise(model, state, run, hessian, system, stale)
+        solver, state, run = self._factorise(linear, state, run, hessian, system, stale)
 
         def field(point: Point) -> Array:
             if region.kinks is not None:  # they bring f's own field, at their levels

@@ -15,13 +15,14 @@ from ..sets.region import Region
 
 Duals = tuple[Dual, ...]
 
-TO_BOUNDARY = 0.99  # the share of the way that a step may go, so slacks fall at most a hundredfold
-_CENTRING_POWER = 3  # Mehrotra's: the further the predictor gets, the less centring is needed
+TO_BOUNDARY = 0.99  # the share of the way that any step may go, so slacks can fall a hundredfold
+_LEAST_MARGIN = 1e-4  # of the way, left by the last steps; a smaller one saves no more of them
+_CENTRING_POWER = 5  # a long predictor needs little centring; Mehrotra's 3 takes more steps
 _LEAST_CENTRING = 0.1  # off the central path, a point of a curved cone has half the digits
 _ROUND_MARGIN = 0.95  # a point next to a curved boundary can only creep along it
 _ROUND_ENOUGH = 0.8  # of a step, in a curved cone; further correctors cost more than they gain
 _STRETCH = 2  # a corrector is built for a step this many times as long as the last one
-_SPREAD = 10  # Gondzio's: products within this factor of the target need no correction
+_SPREAD = 5  # Gondzio's: products within this factor of the target need no correction
 
 
 class Direction(NamedTuple):
@@ -83,6 +84,15 @@ def infeasibility(region: Region, z: Array, duals: Duals) -> Array:
 
 def moved(duals: Duals, change: Duals, length: Array) -> Duals:
     return jax.tree.map(lambda value, step: value + length * step, duals, change)
+
+
+def longest_step(duals: Duals, direction: Direction) -> Array:
+    """Nearly to the boundary, and nearer still if the complementarity falls as far as a slack."""
+    reach = jnp.minimum(direction.to_boundary, 1)
+    ahead = moved(duals, direction.duals, reach)
+    now, left = one_pass([join([d.slack * d.weight for d in ds], reach) for ds in (duals, ahead)])
+    margin = jnp.clip(ratio(left, now), _LEAST_MARGIN, 1 - TO_BOUNDARY)
+    return jnp.minimum(1, (1 - margin) * direction.to_boundary)
 
 
 def advance(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from .layout import Layout, PyTree
 from .planes import Kinked, Planes
 from .program import Traced
 from .structure import Structure, analyse
+from .units import at_unit
 
 
 @functools.partial(
@@ -110,15 +112,29 @@ class Objective:
         return self.flatten(*result)
 
     @functools.partial(jax.jit, static_argnums=1)
-    def block_product(self, player: int, z: Array, direction: Array) -> tuple[Array, Array]:
-        """The x and y parts of the Hessian's product with a direction of one player."""
-        x, y = self.unflatten(z)
+    def block_product(
+        self, player: int, z: Array, direction: Array, response: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The x and y parts of the Hessian's product with a direction of one player.
 
-        def partial(own: PyTree) -> tuple[PyTree, PyTree]:
-            return self._gradient(x, own) if player else self._gradient(own, y)
+        The other one stays put, or moves along `response`.
+        """
+        pair, moves = self.unflatten(z), {player: direction, 1 - player: response}
+        tangents = {k: self.layouts[k].unflatten(v) for k, v in moves.items() if v is not None}
 
-        tangent = self.layouts[player].unflatten(direction)
-        return self._flat_parts(jax.jvp(partial, ((x, y)[player],), (tangent,))[1])
+        def gradient(moving: dict[int, PyTree]) -> tuple[PyTree, PyTree]:
+            return self._gradient(moving.get(0, pair[0]), moving.get(1, pair[1]))
+
+        return self._flat_parts(
+            jax.jvp(gradient, ({k: pair[k] for k in tangents},), (tangents,))[1]
+        )
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def column(self, player: int | None, z: Array, unit: Array, response: Array | None) -> Any:
+        """`block_product`, or for no player `hessian_product`, with a unit vector."""
+        if player is None:
+            return at_unit(lambda v: self.hessian_product(z, v), unit)
+        return at_unit(lambda v: self.block_product(player, z, v, response), unit)
 
     def structure(self) -> Structure:
         point = [layout.abstract() for layout in self.layouts]
