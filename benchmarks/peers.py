@@ -147,7 +147,7 @@ def conic(problem, answer, scs=False):
         return answer()
 
     twin = cp.Problem(problem.objective, problem.constraints)  # each keeps one solver's form
-    families = {"CVXPY, Clarabel": ladder(by_clarabel, (1e-8, 1e-10))}
+    families = {"CVXPY, Clarabel": ladder(by_clarabel, (1e-6, 1e-7, 1e-8, 1e-10))}
     return families | ({"CVXPY, SCS": ladder(by_scs, 10.0 ** -np.arange(5, 11))} if scs else {})
 
 
@@ -224,12 +224,13 @@ def newton(problem):
         x_part, y_part = jax.grad(problem.f, (0, 1))(z[:n], z[n:], *args)
         return jnp.concatenate([x_part, -y_part])
 
-    @jax.jit
-    def call(start, args):
-        z = optimistix.root_find(field, optimistix.Newton(1e-8, 1e-8), start, args).value
+    @functools.partial(jax.jit, static_argnums=2)
+    def call(start, args, tol):
+        z = optimistix.root_find(field, optimistix.Newton(tol, tol), start, args).value
         return z[:n], z[n:]
 
-    return [functools.partial(call, jnp.full(n + problem.y0.size, 1e-3), problem.args)]
+    start = jnp.full(n + problem.y0.size, 1e-3)
+    return ladder(functools.partial(call, start, problem.args), (1e-4, 1e-6, 1e-8))
 
 
 def batched_qpax(games):

@@ -51,8 +51,8 @@ def entropic():
 
 
 def _reweighting_floor(features):
-    """One product for the losses' Hessian, and one for the eliminated weights."""
-    return floors.dense(features.shape[1], [len(features)] * 2)
+    """One product can serve both the losses' Hessian and the eliminated weights."""
+    return floors.dense(features.shape[1], [len(features)])
 
 
 def robust():

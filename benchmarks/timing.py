@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 
-_ROUNDS = 5
+_ROUNDS, _PATIENCE = 5, 5
 _BURST_CALLS, _BURST_SECONDS = 3, 0.02  # at least; the first call of a burst finds cold caches
 _NAP, _MOST_NAPS = 0.01, 30  # OpenBLAS's threads spin for about a tenth of a second
 
@@ -46,7 +46,8 @@ def best_times(calls: dict, seconds: float = 2.0, rounds: int = _ROUNDS) -> dict
     times = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            if sum(times[name]) < seconds:
+            # A slow call gets more time, so that its best is also one of several.
+            if sum(times[name]) < seconds * (_PATIENCE if len(times[name]) < _BURST_CALLS else 1):
                 times[name] += _burst(call, seconds / rounds)
     return {name: min(times[name]) for name in calls}
 

@@ -9,8 +9,13 @@ from scipy.optimize import lsq_linear
 
 import minimax_jax as mj
 from benchmarks import cases
+from minimax_jax.inputs import prepare
 from minimax_jax.linalg import bordered, kernels
 from minimax_jax.linalg.coupling import Unformed
+from minimax_jax.linalg.dense import Eliminated
+from minimax_jax.linalg.fused import Fused, for_one_factorisation
+from minimax_jax.linalg.system import System
+from minimax_jax.sets.constraints import Linearisation
 from minimax_jax.tracing.units import at_unit
 
 
@@ -56,6 +61,40 @@ def test_the_precision_of_a_factorisation(rank, barrier, attempts, error):
     expected = np.linalg.solve(whole, rhs)
     assert factors.attempts == attempts
     assert np.abs(factors.solve(rhs) - expected).max() <= error * np.abs(expected).max()
+
+
+@pytest.mark.parametrize(("player", "power"), [(1, 2), (0, 2), (1, 1.5)], ids=["y", "x", "NaN"])
+def test_one_product_gives_the_whole_complement(player, power):
+    """With a pinned entry and a row for each player. JAX has no Hessian of ‖w‖³ at zero."""
+    features = cases.gaussian(20, 4)
+
+    def smooth(w, p):
+        return p @ jnp.exp(features @ w) - p @ p
+
+    def f(x, y):
+        w, p = (x, y) if player else (y, x)
+        return (2 * player - 1) * (smooth(w, p) + jnp.sum(w**2) ** power)
+
+    starts = (np.zeros(4), np.full(20, 0.1))[:: 2 * player - 1]
+    objective = prepare(f, dict(zip("xy", starts, strict=True)), (), (mj.Reals(),) * 2)[0].objective
+    z, rhs = objective.flatten(*starts), cases.gaussian(26, seed=1)
+    terms = [
+        (s, Linearisation(None, jnp.ones((1, s.stop - s.start)), jnp.ones(1)))
+        for s in objective.spans
+    ]
+    free = jnp.arange(24) % 21 != 1
+    system, rhs = System.assemble(objective, 0.5, terms, free), rhs * np.r_[free, 1, 1]
+    plain = Eliminated.at(objective, objective.structure(), z, player)
+    fused = for_one_factorisation(plain)
+    assert isinstance(fused, Fused)
+
+    def solve(linear):
+        hessian = linear.hessian(z)
+        return linear.solve(hessian, system, linear.factor(hessian, system)[0], rhs)[0]
+
+    found, expected = jax.jit(lambda: (solve(fused), solve(plain)))()
+    close(found, expected, 1e-10)
+    close(system.product(lambda v: plain.product(plain.hessian(z), v), found), rhs, 1e-6)
 
 
 @pytest.mark.parametrize("rows", [0, 5, 70, 131, 200])
@@ -164,9 +203,6 @@ def test_dense_is_refused_past_its_limit():
 LARGE = r"""
 import re, sys, jax, numpy as np
 from benchmarks import cases
-from minimax_jax.linalg import bordered, kernels
-from minimax_jax.linalg.coupling import Unformed
-from minimax_jax.tracing.units import at_unit
 jax.config.update("jax_enable_x64", True)
 case = cases.neighbours(300_000)
 def loss(b):

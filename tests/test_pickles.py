@@ -46,3 +46,11 @@ def test_methods(stored):
     assert stored["methods"] == METHODS
     game = mj.problems.matrix_game([[1.0, 2], [3, 1]])
     close(game.solve(method=stored["methods"]["len"]).value, 5 / 3)
+
+
+@pytest.mark.parametrize("temperature", [(), (0.1,)], ids=["matrix game", "entropic game"])
+def test_ready_made_games_pickle(temperature):
+    make = mj.problems.entropic_game if temperature else mj.problems.matrix_game
+    game = make([[1, 2], [3, 1]], *temperature)
+    copy = pickle.loads(pickle.dumps(game))
+    close(copy.f(copy.x0, copy.y0, *copy.args), 1.75)

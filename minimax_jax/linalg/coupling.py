@@ -31,6 +31,11 @@ class Unformed(NamedTuple):
     rows: Array
     scale: Array
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether the whole is too large for the cache."""
+        return self.scale.size >= _WIDE
+
     def apply(self, v: Array) -> Array:
         return jnp.concatenate([self.coupling @ (self.scale * v), self.rows @ (self.scale * v)])
 
@@ -75,5 +80,5 @@ def _stored(coupling: Array, rows: Array, scale: Array) -> Stored:
     return Stored(jnp.concatenate([coupling, rows]) * scale[None])
 
 
-def make_border(coupling: Array, rows: Array, scale: Array) -> Border:
-    return (Unformed if scale.size >= _WIDE else _stored)(coupling, rows, scale)
+def make_border(parts: Unformed) -> Border:
+    return parts if parts.is_wide else _stored(*parts)

@@ -242,10 +242,10 @@ class Eliminated(LinearAlgebra):
         """Factorise the kept `corner` and `rows`, with the Gram matrix of the `parts` added."""
         size, sign = len(corner), self._sign
         mixed = system.inexact and corner.ndim == 1 and corner.dtype == jnp.float64
-        if mixed and size >= _MIXED_FROM:
+        if mixed and size >= _MIXED_FROM and not parts.is_wide:
             matrix = complement(system, sign, corner, rows, parts.lower_gram())
             return Reduction(bordered.cholesky(matrix, system.damping, parts), parts, parts.scale)
-        border = make_border(*parts)
+        border = make_border(parts)
         gram = border.gram()
         corner = square(corner) + sign * gram[:size, :size]
         matrix = complement(system, sign, corner, rows, gram[size:])

@@ -64,6 +64,8 @@ def for_one_factorisation(linear: LinearAlgebra) -> LinearAlgebra:
     structure, layouts, player = linear.structure, linear.objective.layouts, linear.player
     costly = not (structure.diagonal[1 - player] or structure.constant[1 - player])
     tall = layouts[player].size >= _TALL * layouts[1 - player].size
-    if costly and tall and not structure.constant_coupling:
+    # Rounding in the Gram matrix would drown the block if the pivots were tiny, or in float32.
+    safe = not structure.zero[player] and layouts[player].dtype == jnp.float64
+    if costly and tall and safe and not structure.constant_coupling:
         return Fused(linear.objective, structure, player, linear.constant)
     return linear

@@ -13,14 +13,25 @@ from ..sets.catalogue import Simplex
 from .base import SaddleProblem, real_matrix, uniform
 
 
+# Each call of the solver traces f, and a jitted part is traced only once. f itself must pickle.
 @jax.jit
+def _dense_payoff(x: Array, y: Array, payoffs: Array) -> Array:
+    return x @ payoffs @ y
+
+
+@jax.jit
+def _smoothing(x: Array, y: Array, temperature: Array) -> Array:
+    return temperature * (x @ jnp.log(x) - y @ jnp.log(y))
+
+
 def _payoff(x: Array, y: Array, payoffs: Array) -> Array:
-    return x @ (payoffs @ y) if is_sparse(payoffs) else x @ payoffs @ y  # BCSR has no x @ A
+    if is_sparse(payoffs):
+        return x @ (payoffs @ y)  # BCSR has no x @ A
+    return _dense_payoff(x, y, payoffs)
 
 
-@jax.jit
 def _smoothed_payoff(x: Array, y: Array, payoffs: Array, temperature: Array) -> Array:
-    return _payoff(x, y, payoffs) + temperature * (x @ jnp.log(x) - y @ jnp.log(y))
+    return _payoff(x, y, payoffs) + _smoothing(x, y, temperature)
 
 
 def matrix_game(payoffs: Any) -> SaddleProblem:

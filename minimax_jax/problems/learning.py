@@ -24,7 +24,7 @@ def _half_square(w: PyTree) -> Array:
     return jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(w))) / 2
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)  # so that it is traced once, not in every solve
 def _regulariser(divergence: str, w: PyTree, p: Array, penalty: Array, decay: Array) -> Array:
     return decay * _half_square(w) - penalty * _DIVERGENCES[divergence](p)
 
@@ -71,7 +71,6 @@ def robust_learning(
     return SaddleProblem(_weighted_loss, w0, uniform(output.size, output), data, y_set=Simplex())
 
 
-@jax.jit
 def _ranking_loss(
     x: dict[str, Array], alpha: Array, features: Array, positive: Array, decay: Array
 ) -> Array:
@@ -104,7 +103,6 @@ def auc_maximization(
     )
 
 
-@jax.jit
 def _perturbed_residual(
     x: Array, y: tuple[Array, Array], matrix: Array, targets: Array, radius: Array
 ) -> Array:
