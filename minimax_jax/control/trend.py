@@ -10,7 +10,7 @@ from ..numerics import epsilon
 from .stopping import Measure
 
 _PROGRESS = 0.9  # an error must fall to this share of its best, since rounding alone moves it
-HALVED = 0.5  # a fall that only real progress explains
+HALVED = 0.5  # a fall that only real progress explains, even when rounding is all that is left
 _STALE = 100  # the change of the error or the size that outdates the measured sensitivity
 _LULL = 10  # a slow solve may go one in this many of its steps without progress
 _PATIENCE = 4  # when in doubt, wait this many times as long
@@ -86,7 +86,8 @@ class Trend(NamedTuple):
         errors = jnp.stack([now.residual, jnp.maximum(now.backward, target), now.stake])
         # The start does not count: moving off the boundary may raise the error.
         least = jnp.stack([marks.residual, marks.backward, marks.stake])
-        fell = (total > 0) & (errors < _PROGRESS * least)
+        share = jnp.where(now.backward <= accuracy(size).rounding, HALVED, _PROGRESS)
+        fell = (total > 0) & (errors < share * least)
         halved = (now.residual <= HALVED * marks.anchor_error) & ~self.vanished(now)
         unit = jnp.minimum(now.stake, 1)
         updates = [  # in the order of `Marks`: when each changes, and to what
