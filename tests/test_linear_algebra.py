@@ -26,16 +26,16 @@ def test_a_constant_hessian_is_evaluated_once():
     assert solution.stats.hessians == 1 < solution.stats.factorizations <= 25
 
 
-SQUARE = cases.gaussian(110, 130)
+SQUARE = cases.gaussian(200, 220)
 GAMES = {
     "Gaussian": SQUARE,
     "rank 3": SQUARE[:, :3] @ SQUARE[:3],
     "offset": SQUARE + 1e4,
-    "repeated strategies": np.tile(SQUARE[:11, :13], (10, 10)),
-    "rows of unlike sizes": SQUARE * np.geomspace(1e-3, 1e3, 110)[:, None],
+    "repeated strategies": np.tile(SQUARE[:20, :22], (10, 10)),
+    "rows of unlike sizes": SQUARE * np.geomspace(1e-3, 1e3, 200)[:, None],
     "beyond float32": SQUARE * 1e60,
     "below float32": SQUARE * 1e-60,
-    "pure solution": SQUARE + 10 * np.add.outer(np.arange(110), np.arange(130)),
+    "pure solution": SQUARE + 10 * np.add.outer(np.arange(200), np.arange(220)),
 }
 
 

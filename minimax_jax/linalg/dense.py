@@ -17,7 +17,6 @@ from .system import LinearAlgebra, System
 # Hessian columns are computed in groups whose intermediate values hold at most this many entries.
 _MOST_ENTRIES = 2**25
 _CHOLESKY_FROM = 128  # rows; below, LU takes about as long and is quicker to compile
-_MIXED_FROM = 100  # rows; below, float32 saves less than it costs to compile
 
 
 def columns(
@@ -242,7 +241,7 @@ class Eliminated(LinearAlgebra):
         """Factorise the kept `corner` and `rows`, with the Gram matrix of the `parts` added."""
         size, sign = len(corner), self._sign
         mixed = system.inexact and corner.ndim == 1 and corner.dtype == jnp.float64
-        if mixed and size >= _MIXED_FROM and not parts.is_wide:
+        if mixed and size >= kernels.LARGE and not parts.is_wide:
             matrix = complement(system, sign, corner, rows, parts.lower_gram())
             return Reduction(bordered.cholesky(matrix, system.damping, parts), parts, parts.scale)
         border = make_border(parts)

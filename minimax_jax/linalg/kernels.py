@@ -19,8 +19,9 @@ from ..reductions import column_sums
 T = TypeVar("T")
 
 SMALL = 32  # rows
+LARGE = 192  # rows; below, saving arithmetic is not worth the kernels that it takes to compile
 _UNROLLED = 2  # rows; their eliminations take fewer kernels than a loop does
-_LEAST_BLOCK, _MOST_BLOCKS = 64, 3  # rows, and blocks; finer ones lose more speed than they save
+_BLOCKS = 3  # along each side of a Gram matrix; finer ones lose more speed than they save
 _FEW = 3  # rows; each takes a kernel of its own
 
 
@@ -138,7 +139,7 @@ def gram(matrix: Array) -> Array:
     """matrix @ matrix.T. XLA has no symmetric product, so blocks save their mirror images."""
     if max(matrix.shape) <= 16:  # a batch of tiny products is far quicker as sums than through BLAS
         return _tiny_gram(matrix)
-    parts = jnp.array_split(matrix, max(1, min(len(matrix) // _LEAST_BLOCK, _MOST_BLOCKS)))
+    parts = jnp.array_split(matrix, _BLOCKS if len(matrix) >= LARGE else 1)
     blocks: list[list[Array]] = []
     for i, part in enumerate(parts):
         blocks.append([row[i].T for row in blocks] + [part @ other.T for other in parts[i:]])

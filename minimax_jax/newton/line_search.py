@@ -64,7 +64,7 @@ def line_search(
         return jnp.stack([entrywise, jnp.maximum(sum(map(jnp.abs, along)) - doubt, 0)])
 
     first = interior.residual(region, z, start_duals, field(start))
-    gain, longest = sizes(first, 0), interior.longest_step(start_duals, direction)
+    gain, longest = sizes(first, 0), direction.longest
     ahead = interior.moved(start_duals, direction.duals, longest)
     if not problem.linear.structure.quadratic:
         # A barrier that the step leaves as it is excuses no error, or steps would hop across bends.

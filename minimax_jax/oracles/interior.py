@@ -29,6 +29,13 @@ class Direction(NamedTuple):
     dz: Array
     duals: Duals
     to_boundary: Array  # the longest step that keeps all slacks and weights positive
+    left: Array  # the share of the complementarity that remains there, or after a full step
+
+    @property
+    def longest(self) -> Array:
+        """Nearly to the boundary, and nearer still if the other products fall as far."""
+        margin = jnp.clip(self.left, _LEAST_MARGIN, 1 - TO_BOUNDARY)
+        return jnp.minimum(1, (1 - margin) * self.to_boundary)
 
 
 class _Round(NamedTuple):
@@ -86,15 +93,6 @@ def moved(duals: Duals, change: Duals, length: Array) -> Duals:
     return jax.tree.map(lambda value, step: value + length * step, duals, change)
 
 
-def longest_step(duals: Duals, direction: Direction) -> Array:
-    """Nearly to the boundary, and nearer still if the complementarity falls as far as a slack."""
-    reach = jnp.minimum(direction.to_boundary, 1)
-    ahead = moved(duals, direction.duals, reach)
-    now, left = one_pass([join([d.slack * d.weight for d in ds], reach) for ds in (duals, ahead)])
-    margin = jnp.clip(ratio(left, now), _LEAST_MARGIN, 1 - TO_BOUNDARY)
-    return jnp.minimum(1, (1 - margin) * direction.to_boundary)
-
-
 def advance(
     region: Region, z: Array, duals: Duals, direction: Direction, length: Array
 ) -> tuple[Array, Duals]:
@@ -119,7 +117,7 @@ def newton_direction(
     step; they run while that helps. `solver(predicting)` may be rough for the predictor, which only
     sets the correctors' targets. Also returns the Hessian-vector products that it spent.
     """
-    barriers = list(zip(region.barriers, duals, strict=True))
+    barriers, current = list(zip(region.barriers, duals, strict=True)), complementarity(duals, z)
 
     def towards(targets: tuple[Array, ...], solve: Solve) -> tuple[Direction, Array]:
         force, defects = field, []
@@ -140,12 +138,14 @@ def newton_direction(
         shrinkage = [barrier.shrinkage(dual, change) for (barrier, dual), change in pairs]
         to_boundary = 1 / jnp.maximum(one_pass(maxima=[join(shrinkage, z)])[0], 0.5)
         to_boundary *= _ROUND_MARGIN if region.is_round else 1
-        return Direction(dz, tuple(changes), to_boundary), jnp.int32(products)
+        ahead = moved(duals, tuple(changes), jnp.minimum(to_boundary, 1))
+        left = ratio(complementarity(ahead, z), current)
+        return Direction(dz, tuple(changes), to_boundary, left), jnp.int32(products)
 
     if not has_barrier(region):
         return towards(tuple(dual.slack for dual in duals), solver(False))
 
-    current, pairs = complementarity(duals, z), pair_count(region, duals, z)
+    pairs = pair_count(region, duals, z)
     enough = _ROUND_ENOUGH if region.is_round else TO_BOUNDARY
 
     def correct(last: _Round) -> _Round:
@@ -166,8 +166,7 @@ def newton_direction(
             targets.append(target)
         direction, spent = towards(tuple(targets), solver(last.number == 0))
         longest = jnp.minimum(direction.to_boundary, 1)
-        left = ratio(complementarity(moved(duals, direction.duals, longest), z), current)
-        centring = jnp.clip(left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER
+        centring = jnp.clip(direction.left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER
         if region.is_round:
             centring = jnp.maximum(centring, _LEAST_CENTRING)
         aim = jnp.clip(current * centring, *limits)
@@ -182,7 +181,7 @@ def newton_direction(
         )
 
     zero, none = jnp.zeros((), z.dtype), jax.tree.map(jnp.zeros_like, duals)
-    nothing, targets = Direction(jnp.zeros_like(z), none, zero), tuple(d.slack for d in none)
+    nothing, targets = Direction(jnp.zeros_like(z), none, zero, zero), tuple(d.slack for d in none)
     first = _Round(jnp.int32(0), nothing, targets, zero, jnp.int32(0), jnp.array(True))
     last = loop(lambda last: last.again, correct, first)
     return last.direction, last.products

@@ -23,10 +23,11 @@ def _pick(equation: JaxprEqn, operands: Sequence[Array], side: int) -> list[Arra
     """A `dot_general` whose operand on this `side` has one nonzero entry at most."""
     unit, matrix = operands[side], operands[1 - side]
     contracted = equation.params["dimension_numbers"][0]
-    place = jnp.unravel_index(lax.argmax(jnp.abs(unit).ravel(), 0, jnp.int32), unit.shape)
     for own, other in zip(contracted[side], contracted[1 - side], strict=True):
-        unit = lax.dynamic_slice_in_dim(unit, place[own], 1, own)
-        matrix = lax.dynamic_slice_in_dim(matrix, place[own], 1, other)
+        across = tuple(axis for axis in range(unit.ndim) if axis != own)
+        place = lax.argmax(jnp.abs(unit).sum(across), 0, jnp.int32)
+        unit = lax.dynamic_slice_in_dim(unit, place, 1, own)
+        matrix = lax.dynamic_slice_in_dim(matrix, place, 1, other)
     return bind(equation, (matrix, unit) if side else (unit, matrix))
 
 
