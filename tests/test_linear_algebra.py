@@ -46,6 +46,23 @@ def test_float32_factors_cost_no_accuracy(payoffs):
     assert solution.stats.steps <= 25
 
 
+def test_each_game_of_a_sharded_batch_chooses_its_own_precision():
+    def solve(payoffs):
+        return mj.problems.matrix_game(payoffs).solve()
+
+    mesh = jax.make_mesh((1,), ("data",), (jax.sharding.AxisType.Auto,))
+    batch = jax.shard_map(
+        jax.vmap(solve), mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data")
+    )
+    games = np.stack([GAMES["Gaussian"], GAMES["rank 3"], np.nan * SQUARE])
+    solutions = jax.jit(batch)(games)
+    assert solutions.converged.tolist() == [True, True, False]
+    for payoffs, x, y in zip(games[:2], solutions.x, solutions.y, strict=False):
+        assert cases.game_gap(payoffs, x, y) <= 1e-9
+    stats = solutions.stats
+    assert stats.factorizations[0] <= stats.steps[0] + 2
+
+
 @pytest.mark.parametrize(
     ("rank", "barrier", "attempts", "error"),
     [(90, 1.0, 1, 1e-3), (3, 1e-6, 2, 1e-6), (90, 1e-12, 1, 1e-9)],

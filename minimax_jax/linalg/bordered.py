@@ -116,7 +116,7 @@ def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
 
 
 def _shifted_cholesky(matrix: Array) -> tuple[Array, Array]:
-    """The flat factor of a matrix with a unit diagonal, and the attempts that it took."""
+    """The factor of a matrix with a unit diagonal, and the attempts that it took."""
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, shift, _ = carry
@@ -145,7 +145,8 @@ def _mixed_precision_cholesky(whole: Callable[[Any], Array], shares: Array) -> t
         lambda: kernels.cholesky(whole(jnp.float32)).ravel(),
         lambda: jnp.zeros(size**2, jnp.float32),
     )
-    enough = hopeful & (largest(rough[:: size + 1] ** -2) * size**0.5 * eps < _HARMLESS)
+    error = largest(rough[:: size + 1] ** -2) * size**0.5 * eps
+    enough = hopeful & ~jnp.isnan(rough[-1]) & (error < _HARMLESS)
 
     def accepted() -> tuple[Array, Array]:
         return rough.astype(shares.dtype).reshape(size, size), jnp.int32(0)
