@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .numerics import varying
 
-_FEW = 4  # terms; adding them one by one fuses with the neighbours, and is quicker than a loop
+_FEW_TERMS = 4  # adding them one by one fuses with the neighbours, and is quicker than a loop
 _LONG = 2048  # entries; beyond, partial results are quicker and lose fewer digits
 _RANGE = 2.0**70  # squares of float32 entries are in range as they are, times this or over it
 
@@ -32,7 +32,7 @@ def joint(sums: Sequence[Array], maxima: Sequence[Array] = (), axis: int = -1) -
 
 def _reduce(sums: list[Array], maxima: list[Array]) -> Sequence[Array]:
     length, count = max(v.shape[-1] for v in sums + maxima), len(sums + maxima)
-    if not 0 < length <= _LONG or (count == 1 and length <= _FEW):
+    if not 0 < length <= _LONG or (count == 1 and length <= _FEW_TERMS):
         return [*(v.sum(-1) for v in sums), *(v.max(-1, initial=-jnp.inf) for v in maxima)]
 
     def padded(v: Array, neutral: float) -> Array:
@@ -86,7 +86,7 @@ def total(v: Array) -> Array:
 
 def column_sums(v: Array) -> Array:
     """The sums along the first axis. Those of a few rows fuse with their neighbours."""
-    return sum(v[1:], v[0]) if 0 < len(v) <= _FEW else v.sum(0)
+    return sum(v[1:], v[0]) if 0 < len(v) <= _FEW_TERMS else v.sum(0)
 
 
 def norm(v: Array) -> Array:

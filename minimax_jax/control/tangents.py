@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ..accuracy import accuracy
 from ..linalg import kernels
-from ..linalg.matrix_free import minres
+from ..linalg.matrix_free import MOST_ITERATIONS, minres
 from ..linalg.sparse import Sparse, factorise
 from ..linalg.system import RowBlock, System
 from ..matrices import Entries, Matrix, row_lengths
@@ -20,7 +20,7 @@ from ..sets.constraints import Dual, Equalities
 Projection = Callable[[Array], Array]
 
 _MOST_DENSE = 2**20  # entries of sparse rows made dense; their pseudoinverse takes under a second
-_MOST_ITERATIONS = 2000  # of MINRES, as for a Newton system
+_LEFT_OVER = 100  # in units of ε, what rounding leaves of a unit row that cancels
 
 
 def shifted(span: slice, origin: int) -> slice:
@@ -77,7 +77,7 @@ def _by_sparse_solves(
 
     def iterative(v: Array) -> Array:
         missed, pull = jax.vjp(misses, v)
-        forces, _ = minres(lambda nu: misses(*pull(nu)), missed, level.target, _MOST_ITERATIONS)
+        forces, _ = minres(lambda nu: misses(*pull(nu)), missed, level.target, MOST_ITERATIONS)
         return keep_sums(v) - pull(forces)[0]
 
     def project(v: Array) -> Array:
@@ -114,7 +114,7 @@ def projection(problem: Problem, player: int, z: Array, scale: Array) -> Project
     matrix *= scale[None]
     matrix = jax.vmap(keep_sums)(ratio(matrix, jnp.linalg.norm(matrix, axis=1, keepdims=True)))
     # A row that the sums imply leaves only rounding, which must not count as a constraint.
-    implied = jnp.linalg.norm(matrix, axis=1, keepdims=True) < 100 * epsilon(z)
+    implied = jnp.linalg.norm(matrix, axis=1, keepdims=True) < _LEFT_OVER * epsilon(z)
     matrix = jnp.where(implied, 0, matrix)
     inverse = kernels.pseudoinverse(matrix)
     return lambda v: keep_sums(v - inverse @ (matrix @ v))

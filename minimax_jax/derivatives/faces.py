@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..accuracy import accuracy
 from ..matrices import magnitudes
 from ..numerics import embed, epsilon, finite_or_zero, join, loop, probe, varying
 from ..problem import Point
@@ -137,7 +138,7 @@ def _balanced(
     rows = zip(region.rows, actives, strict=True)
     held = sum((-1) ** region.player(r.span) * jnp.sum(holding(r, active)) for r, active in rows)
     certainty = jnp.maximum(evidence, 1 / evidence)
-    doubtful = certainty < epsilon(evidence) ** -0.4
+    doubtful = certainty < accuracy(evidence).far
     if region.free is not None:
         doubtful &= region.free
 

@@ -33,6 +33,9 @@ from ..tracing.targets import with_host_or_without
 from .faces import Face, find_face, pinned_values
 from .holds import on_slopes
 
+_DAMPING_POWER = 0.75  # of ε: above rounding for a singular matrix, yet quick to refine away
+_TOLERANCE_POWER = 0.4  # of ε, for MINRES: within its reach, and refinement squares it
+
 _MEMORY = 15  # nearly dependent constraints that a derivative can resolve, for two vectors each
 
 
@@ -107,7 +110,7 @@ def _tangent_system(objective: Objective, region: Region, z: Array, face: Face) 
         terms.append((rows.span, term._replace(rows=_active_rows(rows, part, active))))
     terms += face.holds.terms(region, z)
     system = System.assemble(objective, 0.0, terms, ~face.pinned)
-    return dataclasses.replace(system, damping=epsilon(z) ** 0.75)
+    return dataclasses.replace(system, damping=epsilon(z) ** _DAMPING_POWER)
 
 
 @functools.partial(jax.jit, static_argnums=0)  # keeps its constants from `custom_linear_solve`
@@ -121,7 +124,7 @@ def _solve_tangent(
             objective = objective.on(list(map(Plane, face.holds.objective.slopes)))
         linear, _ = choose(objective, region, z, hessian_option, plan, exact=True)
         if isinstance(linear, MatrixFree):
-            linear = dataclasses.replace(linear, tolerance=epsilon(z) ** 0.4)
+            linear = dataclasses.replace(linear, tolerance=epsilon(z) ** _TOLERANCE_POWER)
         hessian, system = linear.hessian(z), _tangent_system(objective, region, z, face)
         factors, _ = linear.factor(hessian, system)
         rhs = rhs.at[: z.size].set(system.mask(rhs[: z.size]))

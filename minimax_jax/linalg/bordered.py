@@ -19,6 +19,7 @@ from .coupling import Unformed
 
 _MOST_SHIFTS, _GROWTH = 10, 30  # together they take a shift from rounding to the size of an entry
 _SWEEPS = 2  # after only one, a huge entry would still shrink its neighbours
+_ROW_SHIFT_POWER = 0.85  # of ε; the rows' pivots carry the rounding of the whole elimination
 _STIFF_SOLVES = 2  # the second squares the residual of the first
 _HARMLESS = 0.01  # the relative error of a direction that costs an interior method no steps
 
@@ -89,7 +90,7 @@ def _equilibrate(matrix: Matrix, scale: Array, damping: float) -> tuple[Matrix, 
     scaled = matrix._replace(
         corner=kernels.add_diagonal(corner, max(damping, 2 * eps) * matrix.signs),
         rows=row_scale[:, None] * rows,
-        last=kernels.add_diagonal(last, max(damping, eps**0.85) * matrix.last_signs),
+        last=kernels.add_diagonal(last, max(damping, eps**_ROW_SHIFT_POWER) * matrix.last_signs),
     )
     return scaled, join([scale, row_scale], scale)
 

@@ -18,7 +18,10 @@ from .matrix_free import MatrixFree
 from .sparse import Sparse
 from .system import LinearAlgebra
 
-_ALWAYS_DENSE = 1500  # unknowns in the factorised matrix
+_ALWAYS_DENSE = 1500  # unknowns in the factorised matrix; that takes a fraction of a second
+_WHOLE = 128  # unknowns; up to here, elimination saves little time
+_WHOLE_IN_FLOAT32 = 512  # it has fewer digits to lose, so accuracy is worth more time
+_WHOLE_IF_BARE = 1200  # elimination would rest on the damping alone, and a derivative needs one LU
 
 
 class Plan(NamedTuple):
@@ -42,12 +45,12 @@ def _eliminable(objective: Objective, structure: Structure, region: Region) -> i
 def _whole_up_to(structure: Structure, region: Region, dtype: Any, player: int, exact: bool) -> int:
     """The size up to which elimination is not worth squaring the coupling's condition number."""
     if exact and structure.zero[player]:  # nothing at all would stand on the diagonal
-        return 1200
+        return _WHOLE_IF_BARE
     if dtype != jnp.float64:
-        return 512
+        return _WHOLE_IN_FLOAT32
     # A game on simplices has barriers on every entry, which keep elimination accurate.
     game = all(structure.diagonal) and all(isinstance(b.hull, Simplices) for b in region.blocks)
-    return 0 if game and not exact else 128
+    return 0 if game and not exact else _WHOLE
 
 
 def _like_dense_rows(entries: int, rows: int, columns: int) -> bool:

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from . import kernels
 
-_PANEL = 2048  # columns
-_WIDE = 16 * _PANEL
+_PANEL = 2048  # columns; with some tens of rows, they fit in a core's own cache
+_WIDE = 16 * _PANEL  # columns; so many outgrow the shared cache
 
 
 class Stored(NamedTuple):

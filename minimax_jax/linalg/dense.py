@@ -16,6 +16,8 @@ from .system import LinearAlgebra, System
 
 # Hessian columns are computed in groups whose intermediate values hold at most this many entries.
 _MOST_ENTRIES = 2**25
+_RISE_POWER = 0.62  # of ε, the least pivot beside the coupling: the kept block keeps ε^0.38
+_NOTICEABLE = 10  # a pivot this many times its greatest rise can do without it
 _CHOLESKY_FROM = 128  # rows; below, LU takes about as long and is quicker to compile
 
 
@@ -124,7 +126,8 @@ def _raised_pivots(pivots: Array, corner: Array, coupling: Array, likely: bool) 
     Raising it only damps the step, since the right-hand side stays exact. Unless small pivots are
     `likely`, a bound on the rise decides first whether that pass over the coupling is needed.
     """
-    share, lengths = epsilon(pivots) ** 0.62, jnp.sqrt(jnp.einsum("ij,ij->i", coupling, coupling))
+    share = epsilon(pivots) ** _RISE_POWER
+    lengths = jnp.sqrt(jnp.einsum("ij,ij->i", coupling, coupling))
 
     def raised(pivots: Array) -> Array:
         stiffness = jnp.abs(kernels.diagonal(corner)) + lengths + tiny(pivots)
@@ -132,7 +135,7 @@ def _raised_pivots(pivots: Array, corner: Array, coupling: Array, likely: bool) 
 
     if likely:
         return raised(pivots)
-    return when(jnp.min(pivots) < 10 * share * jnp.sum(lengths), raised, pivots)
+    return when(jnp.min(pivots) < _NOTICEABLE * share * jnp.sum(lengths), raised, pivots)
 
 
 def complement(

@@ -12,11 +12,11 @@ from jax import Array
 
 from ..numerics import join, probe, when, zeros_from
 from ..reductions import norm
-from . import bordered, kernels
-from .dense import Eliminated, Reduction, whole_matrix
+from . import bordered
+from .dense import Eliminated, Reduction, square, whole_matrix
 from .system import System
 
-_LARGEST_ERROR = 0.01
+_LARGEST_ERROR = 0.01  # of a solve, relative; a smaller one hardly changes the step
 
 
 class Factors(NamedTuple):
@@ -29,8 +29,8 @@ class Factors(NamedTuple):
 class Guarded(Eliminated):
     def _matrix(self, hessian: Any) -> Array:
         kept, coupling, eliminated = self._blocks(hessian)
-        kept = kernels.diagonal_matrix(kept) if kept.ndim == 1 else kept
-        rows = self._in_order(kept, coupling), self._in_order(coupling.T, jnp.diag(eliminated))
+        kept, eliminated = square(kept), square(eliminated)
+        rows = self._in_order(kept, coupling), self._in_order(coupling.T, eliminated)
         return jnp.concatenate(self._in_order(*map(jnp.hstack, rows)))
 
     def factor(self, hessian: Any, system: System) -> tuple[Any, int]:

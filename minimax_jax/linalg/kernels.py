@@ -20,9 +20,10 @@ T = TypeVar("T")
 
 SMALL = 32  # rows
 LARGE = 192  # rows; below, saving arithmetic is not worth the kernels that it takes to compile
+_TINY = 16  # rows and columns; a batch of such products is far quicker as sums than through BLAS
 _UNROLLED = 2  # rows; their eliminations take fewer kernels than a loop does
 _BLOCKS = 3  # along each side of a Gram matrix; finer ones lose more speed than they save
-_FEW = 3  # rows; each takes a kernel of its own
+_FEW_ROWS = 3  # each takes a kernel of its own
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -137,7 +138,7 @@ def lu_solve(factors: tuple[Array, Array], rhs: Array) -> Array:
 
 def gram(matrix: Array) -> Array:
     """matrix @ matrix.T. XLA has no symmetric product, so blocks save their mirror images."""
-    if max(matrix.shape) <= 16:  # a batch of tiny products is far quicker as sums than through BLAS
+    if max(matrix.shape) <= _TINY:
         return _tiny_gram(matrix)
     parts = jnp.array_split(matrix, _BLOCKS if len(matrix) >= LARGE else 1)
     blocks: list[list[Array]] = []
@@ -148,14 +149,14 @@ def gram(matrix: Array) -> Array:
 
 def products(rows: Array, matrix: Array) -> Array:
     """rows @ matrix.T. For a few rows, XLA would spend most of the time on packing the matrix."""
-    if not 0 < len(rows) <= _FEW or matrix.size <= SMALL**2:
+    if not 0 < len(rows) <= _FEW_ROWS or matrix.size <= SMALL**2:
         return rows @ matrix.T
     return jnp.stack([matrix @ row for row in rows])
 
 
 def outer_sum(left: Array, right: Array) -> Array:
     """left.T @ right. For a few rows, in a form that fuses with its neighbours."""
-    if not 0 < len(left) <= _FEW:
+    if not 0 < len(left) <= _FEW_ROWS:
         return left.T @ right
     return column_sums(left[:, :, None] * right[:, None])
 

@@ -12,8 +12,13 @@ from ..numerics import Scalar, finite_or_zero, join, loop, probe, ratio, varying
 from ..reductions import norm
 from .system import LinearAlgebra, System
 
-_SWEEPS, _PROBES = 3, 3
-_MOST_ITERATIONS = 2000
+MOST_ITERATIONS = 2000  # of MINRES; the next Newton step mends what is left
+_ITERATIONS_PER_ROW = 20  # exact arithmetic would need one, but rounding delays MINRES
+_SWEEPS, _PROBES = 3, 3  # of the scaling, which needs each row's size only roughly
+_CHANCE = 30  # the most by which a row's random samples are believed to fall short of its size
+_TOLERANCE = 1e-3  # of a solve; an inexact Newton step gains about as many digits
+_ROUGH = 0.03  # the same for a predictor, which only sets the correctors' targets
+_DOMINANT = 0.99  # of a scaled row; with such a diagonal, the equation stands alone
 
 
 class _Minres(NamedTuple):
@@ -85,7 +90,8 @@ def _denoised(sizes: Array, known: Array, spans: tuple[slice, slice]) -> Array:
     def of_player(span: slice) -> Array:
         part = sizes[span]
         typical = jnp.exp(jnp.mean(jnp.log(part), where=jnp.abs(known[span]) < part))
-        return jnp.fmax(part / 2, jnp.minimum(jnp.where(typical > 0, typical, part), 30 * part))
+        typical = jnp.where(typical > 0, typical, part)
+        return jnp.fmax(part / 2, jnp.minimum(typical, _CHANCE * part))
 
     return join([*map(of_player, spans), sizes[spans[1].stop :]], sizes)
 
@@ -94,7 +100,7 @@ def _denoised(sizes: Array, known: Array, spans: tuple[slice, slice]) -> Array:
 class MatrixFree(LinearAlgebra):
     """Keeps only the point at which the Hessian is taken. Memory is linear in the size of f."""
 
-    tolerance: Scalar = 1e-3
+    tolerance: Scalar = _TOLERANCE
 
     @property
     def evaluates(self) -> bool:
@@ -105,7 +111,7 @@ class MatrixFree(LinearAlgebra):
         return False
 
     def rough_if(self, condition: Array | bool) -> "MatrixFree":
-        return dataclasses.replace(self, tolerance=jnp.where(condition, 0.03, self.tolerance))
+        return dataclasses.replace(self, tolerance=jnp.where(condition, _ROUGH, self.tolerance))
 
     def hessian(self, z: Array) -> Array:
         return z
@@ -151,12 +157,12 @@ class MatrixFree(LinearAlgebra):
         shift = system.damping * join([system.signs, -system.row_signs], rhs)
         # Equations that a barrier dominates are solved first. Their right-hand sides would
         # otherwise set the tolerance, and they are far larger than those of the rest.
-        guess = jnp.where(jnp.abs(known) * factors**2 > 0.99, ratio(rhs, known), 0)
+        guess = jnp.where(jnp.abs(known) * factors**2 > _DOMINANT, ratio(rhs, known), 0)
         scaled, iterations = minres(
             lambda v: factors * operator(factors * v) + shift * v,
             factors * (rhs - operator(guess)),
             self.tolerance,
-            min(_MOST_ITERATIONS, 20 * rhs.size),
+            min(MOST_ITERATIONS, _ITERATIONS_PER_ROW * rhs.size),
         )
         return guess + factors * scaled, iterations + 1
 

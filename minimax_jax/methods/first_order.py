@@ -16,7 +16,11 @@ from ..problem import Point, Problem
 from ..reductions import norm
 from ..tracing.layout import PyTree
 
-_STIFFNESS_LIMIT = 0.9
+_STIFFNESS_LIMIT = 0.9  # of ηℓ; the method converges while that is below 1
+_SLACK, _QUICK_GROWTH = 0.1, 2  # so far below the limit, a doubled step will pass too
+_SNUG, _SLOW_GROWTH = 0.7, 1.05  # nearer the limit, growth would only cost rejected trials
+_RETREAT = 0.25  # of the step, after it left f's domain
+_PROBING_LENGTH = 0.01  # of the point's size: short, so that only nearby constraints absorb
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,8 +42,9 @@ class ExtragradientSteps(Stepper):
         limit = _STIFFNESS_LIMIT if self.size is None else None
         step = extragradient(problem, run.point, eta, limit, run.running)
         if self.size is None:
-            factor = jnp.where(step.stiffness < 0.1, 2, jnp.where(step.stiffness < 0.7, 1.05, 1))
-            eta = step.eta * jnp.where(step.point.is_finite(), factor, 0.25)
+            factor = jnp.where(step.stiffness < _SNUG, _SLOW_GROWTH, 1)
+            factor = jnp.where(step.stiffness < _SLACK, _QUICK_GROWTH, factor)
+            eta = step.eta * jnp.where(step.point.is_finite(), factor, _RETREAT)
             eta = jnp.minimum(eta, jnp.finfo(eta.dtype).max ** 0.5)
         run = self.monitor.observe(run.spend(gradients=step.gradients), step.point)
         return eta, run if self.size is None else abandon(run, step.point)
@@ -65,7 +70,7 @@ class Operator:
         """The field without the part that the constraints absorb. It is zero only at solutions."""
         objective = self._problem.objective
         point, field = objective.flatten(*z), objective.flatten(*self.field(z))
-        length = ratio(1e-2 * (1 + norm(point)), norm(field))
+        length = ratio(_PROBING_LENGTH * (1 + norm(point)), norm(field))
         return objective.unflatten(
             ratio(point - self._problem.region.project(point - length * field), length)
         )

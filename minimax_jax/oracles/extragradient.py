@@ -9,7 +9,9 @@ from ..numerics import loop, ratio
 from ..problem import Point, Problem
 from ..reductions import norm
 
-_MOST_TRIALS = 60
+_MOST_TRIALS = 60  # even at the mildest cut, η falls a billionfold
+_AIM = 0.9  # of the limit, so that the next trial is likely to pass
+_DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.7  # one slope may mislead, and every trial costs a gradient
 
 
 class EgStep(NamedTuple):
@@ -29,9 +31,8 @@ def extragradient(
     def trial(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, eta, stiffness, _ = carry
         if limit is not None:
-            shrink = jnp.where(
-                jnp.isfinite(stiffness), jnp.clip(0.9 * limit / stiffness, 0.1, 0.7), 0.1
-            )
+            shrink = jnp.clip(_AIM * limit / stiffness, _DEEPEST_CUT, _MILDEST_CUT)
+            shrink = jnp.where(jnp.isfinite(stiffness), shrink, _DEEPEST_CUT)
             eta = jnp.where(count == 0, eta, eta * shrink)
         half = problem.evaluate(project(start.z - eta * field))
         half_field = problem.field(half)

@@ -15,6 +15,7 @@ from ..reductions import column_sums, joint, largest, norm, one_pass, total
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
 _SHORT_ROW = 24
+_ON_BOUND = 100  # in units of ε; an entry this near a huge bound is on it, but for rounding
 
 
 @batch_last
@@ -131,7 +132,7 @@ class Interval(Space):
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         corner = jnp.where(g > 0, self.lower, self.upper)
         # On a half-line, use the bound only where that gives the smaller certificate.
-        near = jnp.abs(corner - z) <= jnp.maximum(1, 100 * epsilon(z) * jnp.abs(z))
+        near = jnp.abs(corner - z) <= jnp.maximum(1, _ON_BOUND * epsilon(z) * jnp.abs(z))
         reachable = jnp.isfinite(self.upper - self.lower) | near
         return jnp.where(reachable, corner, z), jnp.where(reachable, 0, g)
 

@@ -6,7 +6,7 @@ whatever cannot be compared by value is compared by identity.
 
 import hashlib
 import weakref
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from ..numerics import varying
+from .interpreter import bind
 from .structure import jax_function
 
 _ORDERS = 3  # of custom derivatives: two for a solve and its gradient, and one for its Hessian
@@ -37,14 +38,6 @@ class _Itself:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Itself) and self.value is other.value
-
-
-def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    """Apply an equation's operation to new operands."""
-    primitive: Any = equation.primitive
-    with equation.ctx.manager:
-        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return result if primitive.multiple_results else [result]
 
 
 def fingerprint(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:

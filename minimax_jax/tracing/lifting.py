@@ -17,7 +17,7 @@ from jax import Array
 from jax.extend.core import jaxprs_in_params
 
 from .graph import Graph, Step, Value, exponent
-from .identity import bind
+from .interpreter import bind
 from .kinks import Kink, recognise
 from .places import Places, places
 from .program import Traced

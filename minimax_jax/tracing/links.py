@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.sparse import csr_array as Pattern
 
 from ..matrices import Entries
-from .identity import bind
+from .interpreter import bind
 
 Constant = Callable[[], Any]  # computes a value, or raises `Unknown`
 Operands = Sequence[Pattern | Constant]

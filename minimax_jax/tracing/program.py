@@ -9,18 +9,19 @@ import contextlib
 import dataclasses
 import functools
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from ..matrices import from_scipy, outranking_numpy
 from ..numerics import varying
-from .identity import bind, fingerprint
+from .identity import fingerprint
+from .interpreter import bind, interpret
 from .layout import PyTree
 
 # JAX keeps the traces of the functions that these operations were given, whatever they read.
@@ -86,22 +87,11 @@ def _hides_arrays(equation: JaxprEqn) -> bool:
     return bool(called.consts) or any(map(_hides_arrays, called.eqns))
 
 
-def _inlined(closed: ClosedJaxpr, *operands: Any) -> list[Any]:
-    """Evaluate a jaxpr without such calls, so that a trace sees their arrays as its own."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        inputs = list(map(read, equation.invars))
-        if _hides_arrays(equation):
-            results = _inlined(equation.params["jaxpr"], *inputs)
-        else:
-            results = bind(equation, inputs)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _inlining(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Open such calls, so that a trace sees their arrays as its own."""
+    if _hides_arrays(equation):
+        return interpret(equation.params["jaxpr"], operands, _inlining)
+    return bind(equation, operands)
 
 
 def _trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree) -> Traced:
@@ -120,7 +110,7 @@ def _trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args:
                 closed, output = jax.make_jaxpr(call, return_shape=True)(variables, data)
         if any(map(_hides_arrays, closed.eqns)):
             inputs = jax.tree.leaves((variables, data))
-            closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*inputs)
+            closed = jax.make_jaxpr(functools.partial(interpret, closed, rule=_inlining))(inputs)
         players = tuple(k for k, tree in enumerate(variables) for _ in jax.tree.leaves(tree))
         return Traced(Program(closed.jaxpr, output, players), list(closed.consts), data)
 

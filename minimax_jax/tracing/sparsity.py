@@ -16,7 +16,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 from scipy import sparse
 
-from .identity import bind, contents
+from .identity import contents
+from .interpreter import bind
 from .links import Constant, Operands, Pattern, TooDense, Unknown, follow
 from .structure import called_jaxpr, has_hidden_inputs
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .graph import Step, Value, exponent
-from .identity import bind
+from .interpreter import bind
 
 _REARRANGING = frozenset("reshape squeeze broadcast_in_dim transpose rev slice".split())
 

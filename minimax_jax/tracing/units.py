@@ -5,18 +5,28 @@ of the matrix's columns, which saves a whole matrix product when a Hessian is fo
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
-from .identity import bind
+from .interpreter import bind, interpret
 
 # These move or drop entries, so their result has one nonzero entry at most if their operand has.
 _MOVING = frozenset("slice reshape squeeze transpose rev neg convert_element_type copy".split())
 _WORTHWHILE = 10_000  # entries of the matrix; a smaller product is not worth the kernels
+
+
+class _Lone(NamedTuple):
+    """It has one nonzero entry at most."""
+
+    array: Array
+
+
+def _arrays(values: Sequence[Any]) -> list[Any]:
+    return [value.array if isinstance(value, _Lone) else value for value in values]
 
 
 def _pick(equation: JaxprEqn, operands: Sequence[Array], side: int) -> list[Array]:
@@ -31,37 +41,23 @@ def _pick(equation: JaxprEqn, operands: Sequence[Array], side: int) -> list[Arra
     return bind(equation, (matrix, unit) if side else (unit, matrix))
 
 
-def _evaluate(
-    closed: ClosedJaxpr, operands: Sequence[Any], lone: Sequence[bool]
-) -> tuple[list[Any], list[bool]]:
-    """The results, and which of them have one nonzero entry at most, as `lone` operands have."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
-    flags = dict(zip(jaxpr.invars, lone, strict=True))
-
-    def read(atoms: Sequence[Any]) -> tuple[list[Any], list[bool]]:
-        found = [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-        return found, [not isinstance(atom, Literal) and flags.get(atom, False) for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        name, (inputs, lone) = equation.primitive.name, read(equation.invars)
-        if name == "jit" and any(lone):
-            results, lone = _evaluate(equation.params["jaxpr"], inputs, lone)
-        elif name == "dot_general" and sum(lone) == 1 and _pays(inputs, lone.index(True)):
-            results, lone = _pick(equation, inputs, lone.index(True)), [False]
-        else:
-            results = bind(equation, inputs)
-            lone = [name in _MOVING and lone[0]] * len(results)
-        values.update(zip(equation.outvars, results, strict=True))
-        flags.update(zip(equation.outvars, lone, strict=True))
-    return read(jaxpr.outvars)
-
-
 def _pays(operands: Sequence[Array], side: int) -> bool:
     return jnp.size(operands[1 - side]) >= _WORTHWHILE and jnp.size(operands[side]) > 1
+
+
+def _apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    name, arrays = equation.primitive.name, _arrays(operands)
+    lone = [k for k, operand in enumerate(operands) if isinstance(operand, _Lone)]
+    if name == "jit" and lone:
+        return interpret(equation.params["jaxpr"], operands, _apply)
+    if name == "dot_general" and len(lone) == 1 and _pays(arrays, lone[0]):
+        return _pick(equation, arrays, lone[0])
+    results = bind(equation, arrays)
+    return list(map(_Lone, results)) if name in _MOVING and lone else results
 
 
 def at_unit(linear_map: Callable[[Array], Any], unit: Array) -> Any:
     """`linear_map(unit)`, for a vector that has one nonzero entry."""
     closed, shapes = jax.make_jaxpr(linear_map, return_shape=True)(unit)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, [unit], [True])[0])
+    results = _arrays(interpret(closed, [_Lone(unit)], _apply))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
