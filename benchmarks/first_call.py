@@ -66,8 +66,11 @@ def program():
         return mj.minimize(lambda x: x @ Q @ x / 2 + c @ x, np.zeros(SIZE), x_set=mj.Polytope(A, b))
 
     def error(solution):
+        """Of feasibility, and of stationarity and complementarity at the best multipliers."""
         x = np.asarray(solution.x)
-        return max((A @ x - b).max(), nnls(A[A @ x > b - 1e-6].T, -Q @ x - c)[1])
+        slacks = b - A @ x
+        _, miss = nnls(np.vstack([A.T, np.diag(slacks)]), np.r_[-Q @ x - c, 0 * slacks])
+        return max(-slacks.min(), miss)
 
     return solve, (Q, c, A, b), error
 
