@@ -24,6 +24,8 @@ from .tracing.meshes import on_any_mesh
 from .tracing.objective import Objective
 from .tracing.targets import with_host_or_without
 
+_FEASIBLE_POWER = 1 / 3  # of ε; a pair from another solver may miss its sets by so much
+
 
 @jax.jit
 def _crn_step(plan: Plan | None, *data: Any) -> Any:
@@ -102,7 +104,7 @@ def _is_outside(objective: Objective, region: Region, pair: tuple[PyTree, PyTree
         misses += [cone.violation(z[cone.span])[0] for cone in block.cones]
         for rows in () if block.exact else block.rows:
             misses.append(ratio(rows.violation(z[rows.span]), rows.slopes(z[rows.span])))
-    return largest(join(misses, z)) > epsilon(z) ** (1 / 3) * jnp.maximum(1, largest(z))
+    return largest(join(misses, z)) > epsilon(z) ** _FEASIBLE_POWER * jnp.maximum(1, largest(z))
 
 
 def _best_responses(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> list[Solution]:

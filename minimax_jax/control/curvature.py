@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..accuracy import accuracy
 from ..numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny, varying, when
 from ..problem import Point, Problem
 from ..reductions import one_pass, total
@@ -20,6 +19,7 @@ from . import tangents
 # Of the search, so that it costs little beside the solve: without a stored matrix, each calls f.
 _MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40
 _SWEEPS = 6  # of Ruiz's scaling, to measure a small curvature; one is enough to find its sign
+_FLAT_POWER = 0.4  # of ε; beside the gradient, less curvature may be rounding in a zero block
 _NOISE = 4  # in units of √ε, a negative curvature of the scaled block that rounding could explain
 _EXHAUSTED = 1e-8  # of the squared residual; then the probe has no direction left to show
 _ROUNDED = 30  # the same in units of ε, for float32, which cannot get so far
@@ -52,8 +52,7 @@ def _search(
     span, eps = problem.objective.spans[player], epsilon(z)
     most = _MOST_STORED_ITERATIONS if problem.linear.factorises else _MOST_FREE_ITERATIONS
     limit = min(most, 2 * (span.stop - span.start))
-    # Curvature that is negligible beside the gradient may be rounding in a block that is zero.
-    negligible = magnitude[span] / (accuracy(z).far * jnp.maximum(1, jnp.abs(z[span])))
+    negligible = eps**_FLAT_POWER * magnitude[span] / jnp.maximum(1, jnp.abs(z[span]))
 
     def sweep(_: Array, scale: Array) -> Array:
         sizes = jnp.hypot(*(block(scale * probe(scale, seed)) for seed in (1, 2)))

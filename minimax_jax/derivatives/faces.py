@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..accuracy import accuracy
 from ..matrices import magnitudes
 from ..numerics import embed, epsilon, finite_or_zero, join, loop, probe, varying
 from ..problem import Point
@@ -20,6 +19,8 @@ from ..sets.spectra import Spectraplex
 from ..tracing.objective import Objective
 from ..tracing.planes import Plane
 from .holds import ConeHold, Holds, KinkHold, on_slopes
+
+_CERTAIN_POWER = 0.4  # of 1/ε; an error in the solution can explain weaker evidence for a bound
 
 
 class Face(NamedTuple):
@@ -138,7 +139,7 @@ def _balanced(
     rows = zip(region.rows, actives, strict=True)
     held = sum((-1) ** region.player(r.span) * jnp.sum(holding(r, active)) for r, active in rows)
     certainty = jnp.maximum(evidence, 1 / evidence)
-    doubtful = certainty < accuracy(evidence).far
+    doubtful = certainty < epsilon(evidence) ** -_CERTAIN_POWER
     if region.free is not None:
         doubtful &= region.free
 

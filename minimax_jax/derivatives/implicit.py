@@ -34,6 +34,7 @@ from .faces import Face, find_face, pinned_values
 from .holds import on_slopes
 
 _DAMPING_POWER = 0.75  # of ε: above rounding for a singular matrix, yet quick to refine away
+_SOLVED_POWER = 1 / 3  # of ε; a larger error after refinement shows that there is no solution
 _TOLERANCE_POWER = 0.4  # of ε, for MINRES: within its reach, and refinement squares it
 
 _MEMORY = 15  # nearly dependent constraints that a derivative can resolve, for two vectors each
@@ -145,7 +146,7 @@ def _solve_tangent(
             scale * rhs,
             _MEMORY if linear.factorises else 1,
         )
-        return jnp.where(error <= epsilon(z) ** (1 / 3), scale * solution, jnp.nan)
+        return jnp.where(error <= epsilon(z) ** _SOLVED_POWER, scale * solution, jnp.nan)
 
 
 def _with_holds(

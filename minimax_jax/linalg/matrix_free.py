@@ -12,7 +12,7 @@ from ..numerics import Scalar, finite_or_zero, join, loop, probe, ratio, varying
 from ..reductions import norm
 from .system import LinearAlgebra, System
 
-MOST_ITERATIONS = 2000  # of MINRES; the next Newton step mends what is left
+MOST_ITERATIONS = 2000  # of MINRES; it bounds a solve's time, and each caller judges the result
 _ITERATIONS_PER_ROW = 20  # exact arithmetic would need one, but rounding delays MINRES
 _SWEEPS, _PROBES = 3, 3  # of the scaling, which needs each row's size only roughly
 _CHANCE = 30  # the most by which a row's random samples are believed to fall short of its size
