@@ -19,7 +19,7 @@ from .sparse import Sparse
 from .system import LinearAlgebra
 
 _ALWAYS_DENSE = 1500  # unknowns in the factorised matrix; that takes a fraction of a second
-_GROWTH = 4  # a matrix this many times as large as the data needs memory of the same order
+_DATA_MULTIPLE = 4  # a matrix this many times as large as the data needs memory of the same order
 _WHOLE = 128  # unknowns; up to here, elimination saves little time
 _WHOLE_IN_FLOAT32 = 512  # it has fewer digits to lose, so accuracy is worth more time
 _WHOLE_IF_BARE = 1200  # elimination would rest on raised pivots, and a derivative needs one LU
@@ -56,7 +56,7 @@ def _whole_up_to(structure: Structure, region: Region, dtype: Any, player: int, 
 
 def _like_dense_rows(entries: int, rows: int, columns: int) -> bool:
     """Whether the problem's own data are about as large as such a matrix."""
-    return _GROWTH * entries >= rows * columns
+    return _DATA_MULTIPLE * entries >= rows * columns
 
 
 class _Sizes(NamedTuple):
