@@ -1,0 +1,1 @@
+"""Measurements of speed and reliability; see docs/benchmarks.md."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import minimax_jax as mj
-from benchmarks import cases
 from benchmarks.timing import describe_machine, duration, header, race, row
+from testbed import cases
 
 
 def gradient():

@@ -15,8 +15,8 @@ import optimistix
 from scipy.optimize import nnls
 
 import minimax_jax as mj
-from benchmarks import cases
 from benchmarks.timing import describe_machine, duration, header, once, race, row
+from testbed import cases
 
 SIZE, ROUNDS = 150, 3
 

@@ -8,8 +8,8 @@ import qdldl
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from benchmarks import sparse_cases
-from benchmarks.cases import gaussian
+from testbed import sparse_cases
+from testbed.cases import gaussian
 
 
 def dense(order, each_step=(), once=()):

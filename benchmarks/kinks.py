@@ -8,10 +8,11 @@ import functools
 import cvxpy as cp
 import jax
 
-from benchmarks import floors, kink_cases, peers
+from benchmarks import floors, peers
 from benchmarks.by_hand import learning, structured
 from benchmarks.comparison import begin, best_peers, compare, picked
 from benchmarks.families import TOL
+from testbed import kink_cases
 
 
 def relative_error(pair):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import minimax_jax as mj
-from benchmarks import cases, sparse_cases
 from benchmarks.timing import describe_machine, duration, header, once, race, row
 from minimax_jax.inputs import prepare
 from minimax_jax.planning import make_plan
+from testbed import cases, sparse_cases
 
 TOL = 1e-8
 SECONDS = 20  # enough for both sizes to get every round

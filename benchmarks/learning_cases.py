@@ -7,9 +7,9 @@ from scipy.optimize import brentq, minimize
 from scipy.special import expit, log_softmax
 from sklearn.datasets import load_digits
 
-from benchmarks.cases import WEIGHT_DECAY, Case, logistic_losses, on_simplex
 from minimax_jax import Box, Simplex
 from minimax_jax.problems import SaddleProblem
+from testbed.cases import WEIGHT_DECAY, Case, logistic_losses, on_simplex
 
 
 def _least_value(loss, start):

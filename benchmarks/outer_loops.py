@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 import minimax_jax as mj
-from benchmarks import cases
 from benchmarks.timing import describe_machine, duration, header, once, race, row
+from testbed import cases
 
 SIZE, SEEDS, ROUNDS = 80, 10, 3
 

@@ -12,9 +12,9 @@ import qpax
 from scipy import sparse
 from scipy.optimize import linprog, minimize
 
-from benchmarks import sparse_cases
-from benchmarks.cases import PENALTY, WEIGHT_DECAY
 from benchmarks.families import ladder
+from testbed import sparse_cases
+from testbed.cases import PENALTY, WEIGHT_DECAY
 
 
 def _piqp(solver_type, build, answer):

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
 
-from benchmarks import programs
-from benchmarks.programs import ACCURACY, Answer, Program, reordered, verdict
 from benchmarks.timing import describe_machine, duration, header, race, row
+from testbed import programs
+from testbed.programs import ACCURACY, Answer, Program, reordered, verdict
 
 _NO_LIMIT = 9e19  # some files hold 1e20 rounded down
 _SMALL = 1500  # variables and rows together

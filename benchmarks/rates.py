@@ -16,8 +16,8 @@ import numpy as np
 from matplotlib import pyplot
 
 import minimax_jax as mj
-from benchmarks import cases
 from benchmarks.timing import header, row
+from testbed import cases
 
 DOCS = Path(__file__).parent.parent / "docs"
 GAME_RHO, FUNCTION_RHO = 8, 2**3.5

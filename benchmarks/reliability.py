@@ -10,11 +10,11 @@ import warnings
 import jax
 import numpy as np
 
-from benchmarks import programs, random_programs
-from benchmarks.random_kinks import Shape
-from benchmarks.random_problems import SHAPES, draw, faults, solve
 from benchmarks.timing import describe_machine, header, row
 from minimax_jax import Status
+from testbed import programs, random_programs
+from testbed.random_kinks import Shape
+from testbed.random_problems import SHAPES, draw, faults, solve
 
 FIRST_SEED = 10_000  # apart from the seeds of the tests
 

@@ -15,11 +15,12 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import minimax_jax as mj
-from benchmarks import floors, peers, programs, public
-from benchmarks import sparse_cases as cases
+from benchmarks import floors, peers, public
 from benchmarks.by_hand import game_trees, structured
 from benchmarks.comparison import begin, best_peers, compare, picked
 from benchmarks.families import TOL
+from testbed import programs
+from testbed import sparse_cases as cases
 
 
 def compare_call(title, call, error, general, by_hand, floor):

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import minimax_jax as mj
-from benchmarks import cases, floors, learning_cases, peers
+from benchmarks import floors, learning_cases, peers
 from benchmarks.by_hand import learning, matrix_games
 from benchmarks.comparison import begin, best_peers, compare, picked
 from benchmarks.families import TOL
+from testbed import cases
 
 
 def compare_case(title, case, general, by_hand, floor):

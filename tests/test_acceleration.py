@@ -9,10 +9,10 @@ import pytest
 from helpers import close, failing
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax import NPE, MinimaxAIPE
 from minimax_jax.methods import aipe
 from minimax_jax.oracles import crn
+from testbed import cases
 
 
 @pytest.fixture

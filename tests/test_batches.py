@@ -12,8 +12,8 @@ import pytest
 from helpers import ROOT, SIMPLICES, close, distance_to, finish, q, start_python
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax import Status, minimax_solve, problems
+from testbed import cases
 
 SCRIPTS = ROOT / "tests" / "scripts"
 

@@ -9,8 +9,8 @@ import pytest
 from helpers import close, finish, start_python
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax.reductions import norm, one_pass
+from testbed import cases
 
 
 def test_a_game_compiles_to_few_kernels(monkeypatch):

@@ -9,8 +9,8 @@ from helpers import close
 from jax.test_util import check_grads
 
 import minimax_jax as mj
-from benchmarks import cases, kink_cases
-from benchmarks.kink_cases import minimising, optimum, symmetric
+from testbed import cases, kink_cases
+from testbed.kink_cases import minimising, optimum, symmetric
 
 GAME = kink_cases.least_top_eigenvalue(8, 6)
 W = np.array([[2.0, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 3]])

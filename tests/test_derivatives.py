@@ -10,8 +10,8 @@ from jax.test_util import check_grads
 from scipy.special import softmax
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax import minimax_solve, problems
+from testbed import cases
 
 
 def through_args(a, **options):

@@ -7,8 +7,8 @@ import pytest
 from helpers import SIMPLICES, close, distance_to, failing, q
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax import Status, minimax_solve
+from testbed import cases
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

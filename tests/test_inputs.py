@@ -9,8 +9,8 @@ from helpers import SIMPLICES, close, distance_to, q, summed_q
 from jax.scipy.special import entr, xlogy
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax import minimax_solve
+from testbed import cases
 
 
 @pytest.mark.parametrize("start", [0, [0, 0], np.zeros(2), np.zeros(2, int)], ids=repr)

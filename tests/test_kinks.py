@@ -10,12 +10,12 @@ from helpers import close, failing
 from jax.test_util import check_grads
 
 import minimax_jax as mj
-from benchmarks import cases, kink_cases
-from benchmarks.kink_cases import minimising, optimum
-from benchmarks.random_kinks import Shape
 from minimax_jax import Status
 from minimax_jax.tracing.lifting import lifting_of
 from minimax_jax.tracing.program import trace
+from testbed import cases, kink_cases
+from testbed.kink_cases import minimising, optimum
+from testbed.random_kinks import Shape
 
 A, B = kink_cases.regression(40, 10)
 LASSO, SVM = kink_cases.lasso(40, 10), kink_cases.svm(40, 4)

@@ -10,8 +10,8 @@ from helpers import close, q
 from scipy.optimize import linprog
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax.problems import SaddleProblem
+from testbed import cases
 
 
 def game_value(payoffs):

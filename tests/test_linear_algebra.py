@@ -8,7 +8,6 @@ from helpers import close, failing, finish, start_python
 from scipy.optimize import lsq_linear
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax.inputs import prepare
 from minimax_jax.linalg import bordered, kernels
 from minimax_jax.linalg.coupling import Unformed
@@ -17,6 +16,7 @@ from minimax_jax.linalg.fused import Fused, for_one_factorisation
 from minimax_jax.linalg.system import System
 from minimax_jax.sets.constraints import Linearisation
 from minimax_jax.tracing.units import at_unit
+from testbed import cases
 
 
 def test_a_constant_hessian_is_evaluated_once():
@@ -219,7 +219,7 @@ def test_dense_is_refused_past_its_limit():
 
 LARGE = r"""
 import re, sys, jax, numpy as np
-from benchmarks import cases
+from testbed import cases
 jax.config.update("jax_enable_x64", True)
 case = cases.neighbours(300_000)
 def loss(b):

@@ -8,7 +8,6 @@ from helpers import close
 from scipy.optimize import linprog
 
 import minimax_jax as mj
-from benchmarks import cases, sparse_cases
 from minimax_jax.control.monitor import Monitor
 from minimax_jax.control.trend import SLOW_PACE
 from minimax_jax.inputs import prepare
@@ -19,6 +18,7 @@ from minimax_jax.methods.reduction import regularise
 from minimax_jax.oracles.acceptance import SIGMA_SQUARED, proximal_test
 from minimax_jax.oracles.extragradient import extragradient
 from minimax_jax.problem import Problem
+from testbed import cases, sparse_cases
 
 N, RHO = 4, 2.0
 SEEDS = range(2 if jax.config.jax_check_tracer_leaks else 6)

@@ -11,10 +11,10 @@ import pytest
 from helpers import close, failing, q
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax import ALEN, ANPE, LEN, NPE, Extragradient, MinimaxAIPE
 from minimax_jax.methods import aipe
 from minimax_jax.numerics import when
+from testbed import cases
 
 # Adam's steps do not shrink by themselves, and its momentum cycles on games.
 ADAM = mj.FirstOrder(

@@ -10,13 +10,13 @@ from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
 
-from benchmarks.cases import gaussian
 from minimax_jax.linalg import fill, host
 from minimax_jax.linalg.factorisers import best_offer
 from minimax_jax.matrices import Entries
 from minimax_jax.tracing.colouring import Colouring
 from minimax_jax.tracing.links import TooDense
 from minimax_jax.tracing.sparsity import Indices, find_pattern
+from testbed.cases import gaussian
 
 N = 24
 INDICES = np.random.default_rng(0).integers(N, size=(N, 2))

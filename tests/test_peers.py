@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks import cases, learning_cases, sparse_cases
+from benchmarks import learning_cases
 from benchmarks.by_hand import learning, matrix_games, structured
 from benchmarks.families import TOL, best, ladder
+from testbed import cases, sparse_cases
 
 SAMPLES = cases.synthetic_samples(200, 5, noise=0.2)
 CLASSES = SAMPLES[0], (SAMPLES[0][:, :3] + cases.gaussian(200, 3, seed=3)).argmax(1)

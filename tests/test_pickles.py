@@ -1,25 +1,45 @@
-"""What a released version stored still opens, whole. `scripts/store_pickles.py` made the file."""
+"""What a released version stored still opens, whole. `scripts/store_pickles.py` made the files."""
 
 import pickle
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
-from scripts.store_pickles import METHODS, SETS
+from helpers import ROOT, close
+from scripts import store_pickles as fresh
 
 import minimax_jax as mj
 
-
-@pytest.fixture(scope="module")
-def stored():
-    return pickle.loads((Path(__file__).parent / "data" / "version1.pickle").read_bytes())
+# By format version: how many sets, methods, problems and solutions its file holds.
+COUNTS = {1: (9, 8, 0, 2), 2: (15, 10, 8, 5)}
 
 
-def test_solutions(stored):
-    converged, failed = stored["solutions"].values()
+def load(version):
+    return pickle.loads((ROOT / "tests" / "data" / f"version{version}.pickle").read_bytes())
+
+
+def assert_same_tree(old, new):
+    (old, old_tree), (new, new_tree) = map(jax.tree.flatten, (old, new))
+    assert old_tree == new_tree and all(map(np.array_equal, old, new))
+
+
+@pytest.mark.parametrize("version", COUNTS)
+def test_sets_methods_and_problems(version, float32):
+    stored = {"problems": {}} | load(version)
+    kinds = "sets", "methods", "problems", "solutions"
+    assert tuple(len(stored[kind]) for kind in kinds) == COUNTS[version]
+    for name, old in stored["sets"].items():
+        assert_same_tree(old, fresh.SETS[name])
+    assert stored["methods"].items() <= fresh.METHODS.items()
+    problems = fresh.ready_made()
+    for name, old in stored["problems"].items():
+        assert_same_tree(vars(old), vars(problems[name]))
+
+
+@pytest.mark.parametrize("version", COUNTS)
+def test_solutions(version):
+    converged, failed, *_ = load(version)["solutions"].values()
     close([*converged.x, *converged.y, converged.value], np.array([2, 1, 1, 2, 5]) / 3, 1e-4)
     assert converged.converged and converged.message.startswith("CONVERGED")
     assert converged.history.gap[converged.history.length - 1] == converged.gap
@@ -29,23 +49,43 @@ def test_solutions(stored):
     assert copy.message == failed.message and copy.residual == failed.residual
 
 
-def test_sets(stored):
-    assert stored["sets"].keys() == SETS.keys()
-    for name, expected in SETS.items():
-        (old, old_tree), (new, new_tree) = map(jax.tree.flatten, (stored["sets"][name], expected))
-        assert old_tree == new_tree and all(map(np.array_equal, old, new)), name
-    x_set = [stored["sets"][name] for name in ("polytope", "constraint", "intersection")]
-    target = np.array([3.0, 0])
-    solution = mj.minimize(
-        lambda parts: jnp.sum((jnp.stack(parts) - target[None]) ** 2), [target] * 3, x_set=x_set
-    )
-    close(solution.x, [[0.75, 0.25], [1, 0], [0.75, 0.25]])
+def test_what_version_2_added_to_a_solution():
+    stored = load(2)
+    *_, infeasible, kinked, batch = stored["solutions"].values()
+    assert "INFEASIBLE" in repr(infeasible)
+    assert "violates the constraints by 1.4" in infeasible.message
+    assert "abs at store_pickles.py" in kinked.message
+    assert batch.converged.tolist() == [False, True] and len(batch.message.splitlines()) == 2
+    assert stored["statuses"] == list(mj.Status)
 
 
-def test_methods(stored):
-    assert stored["methods"] == METHODS
-    game = mj.problems.matrix_game([[1.0, 2], [3, 1]])
-    close(game.solve(method=stored["methods"]["len"]).value, 5 / 3)
+def test_stored_sets_and_methods_solve():
+    """One entry of `answers` for each set: the point in it that is nearest to the target."""
+    old, new = load(1), load(2)
+    flat, square = np.array([3.0, 0]), np.diag([3.0, -4])
+    answers = [
+        (old["sets"]["polytope"], flat, [0.75, 0.25]),
+        (old["sets"]["constraint"], flat, [1, 0]),
+        (old["sets"]["intersection"], flat, [0.75, 0.25]),
+        (new["sets"]["SciPy polytope"] & new["sets"]["BCSR polytope"], flat, [1, 0.5]),
+        (new["sets"]["balls"], square, np.diag([1, -2])),
+        (new["sets"]["semidefinite"], square, np.diag([3, 0])),
+        (new["sets"]["spectraplex"], square, np.diag([2, 0])),
+        (new["sets"]["treeplex"], np.array([0.0, 9, 0, 0, 9]), [1, 1, 0, 0, 1]),
+    ]
+    sets, targets, nearest = zip(*answers, strict=True)
+
+    def distance(parts):
+        return sum(jnp.sum((z - t) ** 2) for z, t in zip(parts, targets, strict=True))
+
+    solution = mj.minimize(distance, targets, x_set=sets, method=old["methods"]["anpe"])
+    for part, expected in zip(solution.x, nearest, strict=True):
+        close(part, expected)
+
+
+def test_a_stored_problem_solves_by_a_stored_method():
+    game = load(2)["problems"]["matrix_game"]
+    close(game.solve(method=load(1)["methods"]["len"]).value, 5 / 3)
 
 
 @pytest.mark.parametrize("temperature", [(), (0.1,)], ids=["matrix game", "entropic game"])

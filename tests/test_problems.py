@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from helpers import close
 
-from benchmarks import cases
 from minimax_jax import problems
+from testbed import cases
 
 FEATURES, LABELS = cases.synthetic_samples(60, 4)
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import programs, random_programs
-from benchmarks.random_problems import SHAPES, draw, faults, solve
+from testbed import programs, random_programs
+from testbed.random_problems import SHAPES, draw, faults, solve
 
 COUNT = 2 if jax.config.jax_check_tracer_leaks else 25
 NAMES = ["-".join(map(str, [*x, *y])) for x, y in SHAPES]

@@ -9,7 +9,7 @@ import pytest
 from helpers import close
 
 import minimax_jax as mj
-from benchmarks import cases
+from testbed import cases
 
 GAME = cases.game([[1, 2], [3, 1]]).problem
 

@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 from sklearn.linear_model import Lasso
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax import NonNegative, minimax_solve
+from testbed import cases
 
 
 @pytest.fixture(params=[1e-9, 1e-4], ids=["float64", "float32"])

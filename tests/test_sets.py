@@ -9,8 +9,8 @@ from helpers import close, distance_to
 from scipy.optimize import linprog
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax.sets.geometry import project_rows
+from testbed import cases
 
 
 @pytest.mark.parametrize("boxed", [False, True])

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import minimax_jax as mj
-from benchmarks import programs, random_programs
-from benchmarks import sparse_cases as cases
-from benchmarks.cases import gaussian
+from testbed import programs, random_programs
+from testbed import sparse_cases as cases
+from testbed.cases import gaussian
 
 
 @pytest.fixture

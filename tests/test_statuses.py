@@ -9,8 +9,8 @@ from helpers import close, failing
 from scipy.optimize import linprog, lsq_linear
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax import Status
+from testbed import cases
 
 either_precision = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 may_fail = pytest.mark.filterwarnings("ignore::RuntimeWarning")

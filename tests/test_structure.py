@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 import minimax_jax as mj
-from benchmarks import cases
 from minimax_jax.inputs import prepare
+from testbed import cases
 
 A = cases.gaussian(4, 4)
 # f, then whether x's block is diagonal, y's block is diagonal and the coupling is constant.

@@ -11,9 +11,9 @@ from jax.experimental.sparse import BCOO
 from scipy.optimize import linprog
 
 import minimax_jax as mj
-from benchmarks import sparse_cases as cases
-from benchmarks.cases import gaussian
 from minimax_jax.sets.trees import Plans, Tree
+from testbed import sparse_cases as cases
+from testbed.cases import gaussian
 
 KUHN_LIKE = cases.poker(ranks=2, bets=(1,), raises=1)
 

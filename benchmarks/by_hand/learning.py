@@ -9,8 +9,8 @@ from scipy.special import expit
 from sklearn.linear_model import lasso_path
 from sklearn.svm import LinearSVC
 
-from benchmarks.cases import PENALTY, WEIGHT_DECAY, project_on_simplex
 from benchmarks.families import ladder
+from testbed.cases import PENALTY, WEIGHT_DECAY, project_on_simplex
 
 _TOLERANCES = 10 ** -np.arange(2, 10.5, 0.5)
 _LENGTHS, _ARMIJO = 0.5 ** np.arange(30), 1e-4  # of a line search

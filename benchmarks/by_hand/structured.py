@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 
 from benchmarks.by_hand.loops import iterate
 from benchmarks.families import ladder
-from benchmarks.sparse_cases import DISCOUNT, transitions
+from testbed.sparse_cases import DISCOUNT, transitions
 
 _TOLERANCES = 10 ** -np.arange(6, 12.5, 0.5)
 _SWEEPS = 8  # of a policy's evaluation, between improvements

@@ -5,8 +5,8 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from benchmarks import cases
 from minimax_jax import minimize, problems
+from testbed import cases
 
 jax.config.update("jax_enable_x64", True)
 assert jax.device_count() == 4

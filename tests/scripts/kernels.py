@@ -5,8 +5,8 @@ import sys
 import jax
 import numpy as np
 
-from benchmarks import cases
 from minimax_jax import NPE, MinimaxAIPE, problems
+from testbed import cases
 
 
 def kernels(solve, data):

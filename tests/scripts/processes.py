@@ -12,8 +12,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_collectives_implementation", "gloo")
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 
-from benchmarks import cases  # noqa: E402
 from minimax_jax import problems  # noqa: E402
+from testbed import cases  # noqa: E402
 
 mesh = jax.make_mesh((2,), ("data",), axis_types=(AxisType.Auto,))
 batched = jax.vmap(lambda payoffs: problems.matrix_game(payoffs).solve().x)

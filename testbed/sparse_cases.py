@@ -1,4 +1,4 @@
-"""Sparse problems, each with a judge in NumPy. The tests use them at small sizes."""
+"""Sparse problems, each with a judge in NumPy."""
 
 import itertools
 from typing import NamedTuple
@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from benchmarks.cases import Case, gaussian
-from benchmarks.programs import Program
 from minimax_jax import Box, NonNegative, Polytope, Treeplex
 from minimax_jax.problems import SaddleProblem
+from testbed.cases import Case, gaussian
+from testbed.programs import Program
 
 
 class Game(NamedTuple):

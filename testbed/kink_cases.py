@@ -1,4 +1,4 @@
-"""Problems with kinks and cones, as people write them and in CVXPY. The tests share them."""
+"""Problems with kinks and cones, as people write them and in CVXPY."""
 
 import functools
 import warnings
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import minimax_jax as mj
-from benchmarks.cases import gaussian, on_simplex, synthetic_samples
 from minimax_jax.problems import SaddleProblem
+from testbed.cases import gaussian, on_simplex, synthetic_samples
 
 
 def optimum(objective, constraints=()):

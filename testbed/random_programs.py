@@ -7,7 +7,7 @@ inequalities, vertices on too many rows, zero multipliers, and units far apart.
 import numpy as np
 from scipy import sparse
 
-from benchmarks.programs import Program, reordered
+from testbed.programs import Program, reordered
 
 VARIABLES, INEQUALITIES, EQUALITIES = 30, 20, 10
 

@@ -38,6 +38,9 @@ class Program(NamedTuple):
         )
         return np.concatenate(misses).max()
 
+    def error(self, x, optimum):
+        return max(abs(self.value(x) - optimum) / max(1, abs(optimum)), self.violation(x))
+
 
 class Answer(NamedTuple):
     status: str  # CONVERGED, INFEASIBLE and UNBOUNDED are claims; anything else is a failure
@@ -123,6 +126,5 @@ def verdict(program, optimum, answer):
         return "failed"
     right = answer.status == {np.inf: "INFEASIBLE", -np.inf: "UNBOUNDED"}.get(optimum, "CONVERGED")
     if right and np.isfinite(optimum):
-        error = abs(program.value(answer.x) - optimum) / max(1, abs(optimum))
-        right = max(error, program.violation(answer.x)) <= ACCURACY
+        right = program.error(answer.x, optimum) <= ACCURACY
     return "solved" if right else "false"

@@ -1,4 +1,4 @@
-"""Problems with known answers, shared by the benchmarks and the tests.
+"""Problems with known answers.
 
 Each case pairs a problem with a NumPy function that gives the true duality gap of an answer, or,
 on unbounded sets, its distance from the closed-form solution.

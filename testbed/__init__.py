@@ -1,0 +1,1 @@
+"""Problems with independent judges, which the tests and the benchmarks share."""
