@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 
 import minimax_jax as mj
 from benchmarks.timing import describe_machine, duration, header, once, race, row
-from testbed import cases
+from testbed import cases, kink_cases
 
 SIZE, ROUNDS = 150, 3
 
@@ -73,6 +73,11 @@ def program():
         return max(-slacks.min(), miss)
 
     return solve, (Q, c, A, b), error
+
+
+def lasso():
+    pair = kink_cases.lasso(2 * SIZE, SIZE)
+    return lambda data: pair.solve(*data), pair.args, lambda s: pair.cost(s.x) - pair.optimum()
 
 
 def quadrature():

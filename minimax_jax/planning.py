@@ -198,9 +198,18 @@ def _plan_or_none(survey: _Survey, indices: Indices, insisting: bool) -> Plan | 
     return plan
 
 
+def _on_an_accelerator(inputs: Inputs) -> bool:
+    """Whether the arrays show that it is. Otherwise the choice is made when lowering."""
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array))
+    placed = [array for array in arrays if not isinstance(array, jax.core.Tracer)]
+    # Committed arrays draw the others to their devices.
+    deciding = [array for array in placed if array.committed] or placed
+    return bool(deciding) and all(d.platform != "cpu" for a in deciding for d in a.devices())
+
+
 def make_plan(inputs: Inputs, hessian: str) -> Plan | None:
     """The plan for a sparse solve, if the option `hessian` allows one and it pays."""
-    if hessian not in ("auto", "sparse") or jax.default_backend() != "cpu" or in_shard_map():
+    if hessian not in ("auto", "sparse") or in_shard_map() or _on_an_accelerator(inputs):
         return None
     survey = _survey.eval_shape(hessian == "sparse", inputs)
     if survey is None:

@@ -31,7 +31,7 @@ class Point(NamedTuple):
         entries = self.field + self.z
         if self.multipliers is not None:
             entries += self.multipliers.normal + self.multipliers.violation
-        return jnp.isfinite(self.value) & jnp.isfinite(norm(entries))
+        return jnp.isfinite(self.value) & jnp.isfinite(norm(entries + self.slackness))
 
     @property
     def slackness(self) -> Array | float:

@@ -110,10 +110,10 @@ def _is_outside(objective: Objective, region: Region, pair: tuple[PyTree, PyTree
 def _best_responses(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> list[Solution]:
     """Not under `jit`, which would hide the indices of a sparse problem."""
     objective, half = inputs.objective, None if tol is None else tol / 2
-    pair = _in_working_type(objective, pair)
+    pair, function = _in_working_type(objective, pair), objective.function.as_written()
 
     def respond(player: int, h: Callable[..., Array]) -> Solution:
-        args, sets = (pair[1 - player], objective.function), (inputs.sets[player], Reals())
+        args, sets = (pair[1 - player], function), (inputs.sets[player], Reals())
         return run(*prepare(h, {"x0": pair[player]}, args, sets), ANPE(), half)
 
     return [respond(0, _in_x), respond(1, _negated_in_y)]

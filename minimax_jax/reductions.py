@@ -30,10 +30,16 @@ def joint(sums: Sequence[Array], maxima: Sequence[Array] = (), axis: int = -1) -
     return lax.reduce(operands, varying(tuple(starts)), combine, (axis % operands[0].ndim,))
 
 
+def _maximum(v: Array) -> Array:
+    """On the CPU, JAX 0.10 hands a long maximum to a library that skips NaN."""
+    peak = v.max(-1, initial=-jnp.inf)
+    return jnp.where(jnp.isnan(v).any(-1), jnp.nan, peak) if v.size > _FEW_TERMS else peak
+
+
 def _reduce(sums: list[Array], maxima: list[Array]) -> Sequence[Array]:
     length, count = max(v.shape[-1] for v in sums + maxima), len(sums + maxima)
     if not 0 < length <= _LONG or (count == 1 and length <= _FEW_TERMS):
-        return [*(v.sum(-1) for v in sums), *(v.max(-1, initial=-jnp.inf) for v in maxima)]
+        return [*(v.sum(-1) for v in sums), *map(_maximum, maxima)]
 
     def padded(v: Array, neutral: float) -> Array:
         widths = [(0, 0, 0)] * (v.ndim - 1) + [(0, length - v.shape[-1], 0)]

@@ -1,9 +1,9 @@
 """The entry points: check the input, run the compiled solver, and wrap the answer."""
 
+import contextlib
 import dataclasses
 import functools
 import logging
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .builds import Builds
+from .control import interrupts
 from .control.driver import drive
 from .control.monitor import Monitor
 from .control.progress import Bar
@@ -21,6 +23,7 @@ from .linalg.choice import Plan, choose
 from .methods.catalogue import MinimaxAIPE, as_saddle_method
 from .methods.minimizers import AIPE, ANPE
 from .methods.recipe import Minimizer, SaddleMethod
+from .notices import warn
 from .numerics import varying
 from .planning import make_plan
 from .problem import Point, Problem
@@ -28,7 +31,6 @@ from .sets.base import Reals
 from .sets.catalogue import is_bounded
 from .solution import Solution, Status, spelled
 from .tracing.layout import PyTree
-from .tracing.lifting import lifting_of
 from .tracing.meshes import on_any_mesh
 from .tracing.program import Traced, trace
 from .tracing.remarks import unlifted
@@ -47,7 +49,7 @@ class _Options(NamedTuple):
     progress: bool
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@Builds
 def _solve(options: _Options, plan: Plan | None, *data: Any) -> tuple[Solution, Point]:
     return with_host_or_without(functools.partial(_solve_by, options), plan, *data)
 
@@ -100,9 +102,9 @@ def _with_derivatives(
 def _with_unlifted_kinks(solution: Solution, inputs: Inputs) -> Solution:
     """Outside `jit`, since equal programs share a solver but not their lines."""
     constraints = jax.tree.leaves(inputs.sets, lambda node: isinstance(node, Traced))
-    names = unlifted(lifting_of(inputs.objective.function), inputs.objective.lifts)
+    names = unlifted(inputs.objective.function.program.lifting, inputs.objective.lifts)
     names += [
-        n for g in constraints if isinstance(g, Traced) for n in unlifted(lifting_of(g), True)
+        n for g in constraints if isinstance(g, Traced) for n in unlifted(g.program.lifting, True)
     ]
     if not names:
         return solution
@@ -133,20 +135,24 @@ def run(
     check_scalar(history, "history", integer=True)
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False, not {progress!r}")
-    if method._needs(None).diameters:
+    needs = method._needs(None)
+    if needs.diameters:
         for name, sets in zip("xy", inputs.sets, strict=True):
             if not is_bounded(sets):
                 raise ValueError(
                     f"MinimaxAIPE with rho needs the diameter of each set, but {name}_set is "
                     "unbounded. Give it a Box or a Ball that holds the solution, or leave rho out."
                 )
-    lifts = not method._needs(None).projection
-    inputs = inputs._replace(objective=dataclasses.replace(inputs.objective, lifts=lifts))
+    objective = dataclasses.replace(inputs.objective, lifts=not needs.projection)
+    inputs = inputs._replace(objective=objective)
     options = _Options(hessian, int(history), bool(progress))
     # The loop is compiled apart from the derivative rule, so every transformation shares it.
     data = frozen((inputs, starts, tol, max_steps, method))
-    plan = make_plan(data[0], hessian) if method._needs(None).hessian else None
-    solution, point = _solve(options, plan, *data)
+    plan = make_plan(data[0], hessian) if needs.hessian else None
+    with interrupts.deferred() if progress else contextlib.nullcontext():
+        solution, point = _solve(options, plan, *data, steps=needs.pace.budget)
+        if progress:
+            jax.block_until_ready(solution)
     if isinstance(solution.status, jax.core.Tracer) or int(solution.status) != Status.CONVERGED:
         solution = _with_unlifted_kinks(solution, inputs)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
@@ -167,7 +173,7 @@ def _warn_if_failed(solution: Solution) -> Solution:
         not isinstance(solution.status, jax.core.Tracer)
         and int(solution.status) != Status.CONVERGED
     ):
-        warnings.warn(solution.message, RuntimeWarning, stacklevel=4)
+        warn(solution.message, RuntimeWarning)
     return solution
 
 

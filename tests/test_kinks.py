@@ -11,7 +11,6 @@ from jax.test_util import check_grads
 
 import minimax_jax as mj
 from minimax_jax import Status
-from minimax_jax.tracing.lifting import lifting_of
 from minimax_jax.tracing.program import trace
 from testbed import cases, kink_cases
 from testbed.kink_cases import minimising, optimum
@@ -140,9 +139,8 @@ def kinks_of(h):
     """The lifted operations, and the program's value with each as its cone's own kink."""
     x = jnp.asarray(cases.gaussian(10, seed=3))
     traced = trace(h, (x,), ())
-    lifting = lifting_of(traced)
-    close(lifting.evaluate(traced, [x], lambda kink, t: kink.cone.kink(t))[0], h(x), 1e-12)
-    return [kink.step.name for kink in lifting.kinks]
+    close(traced.lifted([x], lambda kink, t: kink.cone.kink(t))[0], h(x), 1e-12)
+    return [kink.step.name for kink in traced.program.lifting.kinks]
 
 
 def huber_by_terms(t):

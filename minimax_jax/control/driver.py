@@ -125,7 +125,6 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     best = best._replace(gap=jnp.where(status == Status.NOT_CONVEX_CONCAVE, jnp.inf, best.gap))
     record = jnp.stack([run.best.value, best.gap, best.residual]), run.stats
     if monitor.bar is not None:
-        excess = jnp.where(status == Status.CONVERGED, 0, jnp.inf)
-        monitor.bar.show(run.steps, best.gap, best.residual, excess, status)
+        monitor.bar.finish(run.steps, best.gap, best.residual, status)
     log = None if run.log is None else history.finish(run.log, record)
     return Outcome(run.best, best, status, run.stats, log)

@@ -112,15 +112,15 @@ class Monitor:
         status = diagnosis.diagnose(problem, run, distance, self.pace, self.max_steps)
         status = jnp.where(stuck & (status == RUNNING), int(Status.STALLED), status)
         status = jnp.where(converged, int(Status.CONVERGED), status)
-        return self._report(run, point, now)._replace(
-            status=jnp.where(run.running, status, run.status)
-        )
+        run = run._replace(status=jnp.where(run.running, status, run.status))
+        return self._report(run, point, now)
 
     def _report(self, run: Run, point: Point, now: Measure) -> Run:
         if self.bar is not None:
             error, goal = now.residual, self.tol
             excess = now.backward / accuracy(error).target if goal is None else error / goal
-            self.bar.show(run.steps, now.gap, now.residual, excess, RUNNING)
+            interrupted = self.bar.show(run.steps, now.gap, now.residual, excess) & run.running
+            run = run._replace(status=jnp.where(interrupted, int(Status.MAX_STEPS), run.status))
         if run.log is None:
             return run
         record = jnp.stack([point.value, now.gap, now.residual]), run.stats

@@ -10,9 +10,11 @@ import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..solution import Status
+from . import interrupts
 
 _WIDTH, _SECONDS_BETWEEN_DRAWS = 24, 0.1
 
@@ -46,12 +48,23 @@ class Bar:
         print(f"\r{line.ljust(self._columns)}", end=end, file=sys.stderr, flush=True)
         self._columns = 0 if finished else len(line)
 
-    def show(
-        self, step: Array, gap: Array, residual: Array, excess: Array, status: Array | int
-    ) -> None:
-        """Draw from traced code. A status that is not negative ends the line."""
-        fields = jnp.stack([jnp.asarray(v, gap.dtype) for v in (gap, residual, excess, status)])
-        jax.debug.callback(self._draw, _worst_member(step), *_worst_member(fields))
+    def _advance(self, *fields: Array) -> np.bool_:
+        self._draw(*fields)
+        return np.bool_(interrupts.is_pending())
+
+    def show(self, step: Array, gap: Array, residual: Array, excess: Array) -> Array:
+        """Draw from traced code, and tell whether the user has pressed Ctrl-C."""
+        pressed = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(self._advance, pressed, *_fields(step, gap, residual, excess, -1))
+
+    def finish(self, step: Array, gap: Array, residual: Array, status: Array) -> None:
+        excess = jnp.where(status == Status.CONVERGED, 0, jnp.inf)
+        jax.debug.callback(self._draw, *_fields(step, gap, residual, excess, status))
+
+
+def _fields(step: Array, gap: Array, *others: Array | int) -> tuple[Array, ...]:
+    fields = jnp.stack([jnp.asarray(v, gap.dtype) for v in (gap, *others)])
+    return _worst_member(step), *_worst_member(fields)
 
 
 @jax.custom_batching.custom_vmap

@@ -27,13 +27,22 @@ class Ldl:
     def __init__(self, upper: sparse.csc_array) -> None:
         self._upper = sparse.csc_matrix(upper, dtype=float)
         self._solver: qdldl.Solver = None
+        self._last = np.zeros(upper.shape[0])  # the unit vector of the last pivot
+        self._inverse = np.nan  # of that pivot
 
     def factor(self, values: np.ndarray) -> None:
         self._upper.data = values
         if self._solver is None:
             self._solver = qdldl.Solver(self._upper, upper=True)
+            self._last[self._solver.factors()[2][-1]] = 1
         else:
             self._solver.update(self._upper, upper=True)
+        # An update stops in silence at a zero pivot. Reading all the pivots would copy the factor,
+        # so do that only if the last one may be left over from before.
+        (inverse,), before = self.solve(self._last)[self._last > 0], self._inverse
+        self._inverse = inverse
+        if not abs(inverse - before) > 0 and not self._solver.factors()[1].all():
+            raise RuntimeError("a pivot is zero")
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self._solver.solve(rhs)

@@ -35,7 +35,7 @@ class Symmetric(NamedTuple):
 
 
 class _Cache:
-    """A shelf of solvers for each recent pattern, with one for each member of a batch."""
+    """A shelf of solvers for each recent pattern, with one for each member on each device."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -60,8 +60,12 @@ class _Cache:
 _cache = _Cache()
 
 
-def _factorised(shelf: dict[int, Solver], member: int, matrix: Any, ticket: int) -> Solver:
-    solver, other = shelf.pop(member, None), next(reversed(shelf.values()), None)
+def _factorised(shelf: dict[int, Solver], ticket: np.ndarray, members: int, matrix: Any) -> Solver:
+    """The ticket's address tells its holder: each member on each device has one of its own."""
+    holder = ticket.ctypes.data
+    solver, other = shelf.pop(holder, None), next(reversed(shelf.values()), None)
+    if solver is None and len(shelf) >= members * jax.local_device_count(backend="cpu"):
+        solver = shelf.pop(next(iter(shelf)))
     if solver is None and other and not costs.fits((len(shelf) + 1) * other.pattern.footprint):
         solver = shelf.popitem()[1]
     if solver is None or not solver.pattern.matches(matrix.rows, matrix.columns):
@@ -70,7 +74,7 @@ def _factorised(shelf: dict[int, Solver], member: int, matrix: Any, ticket: int)
         else:
             solver = Solver(Pattern(matrix.rows, matrix.columns, matrix.diagonal.size))
     solver.factor(matrix.values, matrix.diagonal, matrix.signs, matrix.damping)
-    solver.ticket, shelf[member] = ticket, solver
+    solver.ticket, shelf[holder] = int(ticket), solver
     return solver
 
 
@@ -86,20 +90,20 @@ def _members(*buffers: Any) -> Iterator[list[Any]]:
 
 def _factor(_: Any, results: Any, matrix: Symmetric) -> None:
     with _cache.lock, np.errstate(all="ignore"):
-        shelf = _cache.shelf(matrix)
-        for member, (scale, ticket, *fields) in enumerate(_members(*results, *matrix)):
-            solver = _factorised(shelf, member, Symmetric(*fields), next(_cache.tickets) % 2**31)
-            scale[...], ticket[...] = solver.scale, solver.ticket
+        shelf, members = _cache.shelf(matrix), list(_members(*results, *matrix))
+        for scale, ticket, *fields in members:
+            ticket[...] = next(_cache.tickets) % 2**31
+            scale[...] = _factorised(shelf, ticket, len(members), Symmetric(*fields)).scale
 
 
 def _solve(_: Any, result: Any, rhs: Any, rough: Any, tickets: Any, matrix: Symmetric) -> None:
     with _cache.lock, np.errstate(all="ignore"):
-        held, members = _cache.by_ticket(), _members(result, rhs, rough, tickets, *matrix)
-        for member, (out, vector, roughly, number, *fields) in enumerate(members):
-            solver = held.get(ticket := int(number))
-            if solver is None or solver.ticket != ticket:
+        held, members = _cache.by_ticket(), list(_members(result, rhs, rough, tickets, *matrix))
+        for out, vector, roughly, ticket, *fields in members:
+            solver = held.get(number := int(ticket))
+            if solver is None or solver.ticket != number:
                 shelf = _cache.shelf(matrix)
-                solver = held[ticket] = _factorised(shelf, member, Symmetric(*fields), ticket)
+                solver = held[number] = _factorised(shelf, ticket, len(members), Symmetric(*fields))
             out[...] = solver.solve(vector.astype(float, copy=False), bool(roughly))
 
 

@@ -4,7 +4,6 @@ import abc
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +14,7 @@ from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from ..matrices import Entries, Matrix, is_sparse, real_sparse
+from ..notices import warn
 from ..numerics import tiny
 from ..tracing.layout import Layout, PyTree, with_arrays
 from ..tracing.planes import Kinked
@@ -165,14 +165,18 @@ class Simplex(Set):
         message = "Simplex's total must be finite and not negative"
         require(lambda t: (t >= 0) & np.isfinite(t), message, self.total)
 
+    def _traced(self, layout: Layout) -> Set:
+        single = [shape for shape in layout.shapes if shape[-1:] in ((), (1,))]
+        if sum(map(math.prod, single)) > 1:
+            warn(
+                f"Simplex acts along the last axis, axis -1, of each array. So with the shape "
+                f"{max(single, key=math.prod)}, each entry is a simplex of its own, and fixed at "
+                "the total. Use a flat array for one probability vector."
+            )
+        return self
+
     def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
         start = span.start
-        if layout.size > 1 and all(shape[-1:] in ((), (1,)) for shape in layout.shapes):
-            warnings.warn(
-                f"Simplex acts along the last axis of each array, so with shapes {layout.shapes} "
-                "it fixes every entry at the total. Use a flat array for one probability vector.",
-                stacklevel=2,
-            )
         for shape in filter(math.prod, layout.shapes):
             totals = broadcast(self.total, shape[:-1], layout, "Simplex's total")
             width = shape[-1] if shape else 1

@@ -1,8 +1,9 @@
 """A jaxpr as one flat list of steps, in which equal expressions are one value."""
 
 import dataclasses
+import itertools
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from .constants import bodies, is_constant, take
 from .identity import contents, parameters
 from .structure import called_jaxpr, jax_function
 
@@ -27,6 +29,7 @@ class Value:
     step: "Step | None" = None
     literal: Any = None
     number: float | None = None  # that fills the array, if the program itself states it
+    slot: int | None = None  # which of the program's constants it is
 
 
 @dataclasses.dataclass(eq=False)
@@ -34,6 +37,7 @@ class Step:
     equation: JaxprEqn
     operands: tuple[Value, ...]
     site: JaxprEqn  # the equation that the user's own code gave rise to
+    slots: Sequence[int] = ()  # of the constants in its bodies
     results: tuple[Value, ...] = ()
 
     @property
@@ -42,8 +46,9 @@ class Step:
         return self.equation.params["name"] if name == "jit" else name
 
 
-def _stated(literal: Any) -> float | None:
-    return float(literal) if np.shape(literal) == () and not np.iscomplexobj(literal) else None
+def _literal(value: Any, aval: Any, slot: int | None = None) -> Value:
+    number = float(value) if np.shape(value) == () and not np.iscomplexobj(value) else None
+    return Value(aval, literal=value, number=number, slot=slot)
 
 
 def _folded(equation: JaxprEqn, operands: tuple[Value, ...]) -> float | None:
@@ -71,52 +76,69 @@ def _body(equation: JaxprEqn) -> Any:
 
 
 class Graph:
-    def __init__(self, jaxpr: Jaxpr, players: Sequence[int]) -> None:
-        """`players` has the owner of each of the first inputs. The others are data."""
+    def __init__(self, jaxpr: Jaxpr, players: Sequence[int], numbered: bool = False) -> None:
+        """`players` has the owner of each of the first inputs. The others are data.
+
+        The constants get their slots if they are `numbered`.
+        """
         self.steps: list[Step] = []
+        self.equations: list[Step] = []  # the step for each; equal expressions repeat one
         self._known: dict[Hashable, Any] = {}
         owners = dict(zip(jaxpr.invars, players, strict=False))
         self.inputs = [
             Value(atom.aval, frozenset([owners[atom]] if atom in owners else []))
             for atom in (*jaxpr.constvars, *jaxpr.invars)
         ]
-        self.outputs = self._inline(jaxpr, self.inputs, None)
+        self.outputs = self._inline(
+            jaxpr, self.inputs, None, itertools.count() if numbered else None
+        )
         self._known.clear()
 
-    def _literal(self, value: Any, aval: Any) -> Value:
-        return self._known.setdefault(
-            (aval, contents(value)), Value(aval, literal=value, number=_stated(value))
-        )
-
-    def _step(self, equation: JaxprEqn, operands: tuple[Value, ...], site: JaxprEqn) -> Step:
+    def _step(self, step: Step) -> Step:
+        equation, operands = step.equation, step.operands
         simple = not equation.effects and not any(jaxprs_in_params(equation.params))
-        key = (equation.primitive, operands, parameters(equation, 0)) if simple else object()
-        if key not in self._known:
-            step = self._known[key] = Step(equation, operands, site)
+        alike = tuple(v if v.literal is None else (v.aval, contents(v.literal)) for v in operands)
+        key = (equation.primitive, alike, parameters(equation, 0)) if simple else object()
+        if self._known.setdefault(key, step) is step:
             players = frozenset().union(*(operand.players for operand in operands))
             number = _folded(equation, operands)
             step.results = tuple(
                 Value(atom.aval, players, step, None, number) for atom in equation.outvars
             )
             self.steps.append(step)
+        self.equations.append(self._known[key])
         return self._known[key]
 
-    def _inline(self, jaxpr: Jaxpr, inputs: Sequence[Value], site: JaxprEqn | None) -> list[Value]:
+    def _inline(
+        self,
+        jaxpr: Jaxpr,
+        inputs: Sequence[Value],
+        site: JaxprEqn | None,
+        slots: Iterator[int] | None,
+    ) -> list[Value]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-        def read(atom: Any) -> Value:
-            return self._literal(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
+        def read(atom: Any, slot: int | None = None) -> Value:
+            return (
+                _literal(atom.val, atom.aval, slot) if isinstance(atom, Literal) else values[atom]
+            )
 
         for equation in jaxpr.eqns:
-            operands = tuple(map(read, equation.invars))
+            operands = tuple(
+                read(atom, next(slots) if slots and is_constant(equation, position) else None)
+                for position, atom in enumerate(equation.invars)
+            )
+            own = take(slots, *bodies(equation)) if slots else []
             results: Sequence[Value]
             if (body := _body(equation)) is None:
-                results = self._step(equation, operands, site or equation).results
+                results = self._step(Step(equation, operands, site or equation, own)).results
             else:
                 inner = getattr(body, "jaxpr", body)
-                fixed = [self._literal(c, jax.typeof(c)) for c in getattr(body, "consts", ())]
+                fixed = [_literal(c, jax.typeof(c)) for c in getattr(body, "consts", ())]
                 # JAX keeps the traces of its own functions, with the lines of their first caller.
                 outer = site or (equation if jax_function(equation) else None)
-                results = self._inline(inner, [*fixed, *operands], outer)
+                results = self._inline(
+                    inner, [*fixed, *operands], outer, iter(own) if own else None
+                )
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))

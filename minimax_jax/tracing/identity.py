@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from ..numerics import varying
+from .constants import bodies, is_constant
 from .interpreter import bind
 from .structure import jax_function
 
@@ -40,8 +41,11 @@ class _Itself:
         return isinstance(other, _Itself) and self.value is other.value
 
 
-def fingerprint(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:
-    """A key for the equations, and for `orders` levels of their custom derivative rules."""
+def fingerprint(jaxpr: Jaxpr, orders: int = _ORDERS, blank: bool = False) -> Hashable:
+    """A key for the equations, and for `orders` levels of their custom derivative rules.
+
+    A `blank` one leaves out the values of the constants; see `constants.py`.
+    """
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -52,20 +56,24 @@ def fingerprint(jaxpr: Jaxpr, orders: int = _ORDERS) -> Hashable:
     def parts() -> Iterator[Hashable]:
         yield tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
         for equation in jaxpr.eqns:
-            yield equation.primitive, *map(name, [*equation.invars, *equation.outvars])
-            yield parameters(equation, orders)
+            operands = (
+                atom.aval if blank and is_constant(equation, position) else name(atom)
+                for position, atom in enumerate(equation.invars)
+            )
+            yield equation.primitive, *operands, *map(name, equation.outvars)
+            yield parameters(equation, orders, blank and bool(bodies(equation)))
         yield tuple(map(name, jaxpr.outvars))
 
     return tuple(parts())
 
 
-def parameters(equation: JaxprEqn, orders: int) -> Hashable:
+def parameters(equation: JaxprEqn, orders: int, blank: bool = False) -> Hashable:
     operation = equation.primitive.name
     if operation in _CUSTOM_DERIVATIVES:
         rule = _known_rule(equation, orders) if orders else None
         return _key(equation.params["call_jaxpr"], 0), rule
     named = equation.params.items()
-    return tuple((k, _key(v, orders)) for k, v in named if (operation, k) not in _IGNORED)
+    return tuple((k, _key(v, orders, blank)) for k, v in named if (operation, k) not in _IGNORED)
 
 
 def _known_rule(equation: JaxprEqn, orders: int) -> Hashable:
@@ -103,16 +111,16 @@ def _is_inexact(value: Any) -> bool:
     return bool(jnp.issubdtype(value.dtype, jnp.inexact))
 
 
-def _key(value: Any, orders: int) -> Hashable:
+def _key(value: Any, orders: int, blank: bool = False) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         known = _known.setdefault(value, {})
-        if orders not in known:
+        if (orders, blank) not in known:
             constants = map(contents, getattr(value, "consts", ()))
             jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
-            known[orders] = fingerprint(jaxpr, orders), *constants
-        return known[orders]
+            known[orders, blank] = fingerprint(jaxpr, orders, blank), *constants
+        return known[orders, blank]
     if isinstance(value, tuple | list):
-        return tuple(_key(item, orders) for item in value)
+        return tuple(_key(item, orders, blank) for item in value)
     if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):
         return contents(value)
     try:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 Rule = Callable[[JaxprEqn, Sequence[Any]], list[Any]]
 
@@ -18,8 +18,12 @@ def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 
 def interpret(closed: ClosedJaxpr, operands: Sequence[Any], rule: Rule) -> list[Any]:
     """The jaxpr's results, with `rule` in the place of `bind`."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
+    return walk(closed.jaxpr, [*closed.consts, *operands], rule)
+
+
+def walk(jaxpr: Jaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
+    """The same for an open jaxpr, whose `inputs` begin with what it closes over."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
         return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]

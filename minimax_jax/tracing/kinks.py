@@ -26,6 +26,7 @@ class Kink:
     pieces: Callable[..., Array]  # of the operands
     depth: int  # the pieces in a column
     even: bool = False  # an absolute value or a norm, which does not just rise with its operand
+    numbers: tuple[tuple[float, ...], ...] = ()  # those of the program that `pieces` holds
 
     @property
     def result(self) -> Value:
@@ -60,7 +61,8 @@ def _norm(step: Step, parts: list[Squares]) -> Kink:
         return jnp.concatenate([jnp.zeros_like(rows[0][:1]), *rows])
 
     depth = 1 + sum(part.depth for part in parts)
-    return Kink(step, Lorentz, 1, tuple(part.base for part in parts), pieces, depth, even=True)
+    bases, numbers = tuple(part.base for part in parts), tuple(part.numbers for part in parts)
+    return Kink(step, Lorentz, 1, bases, pieces, depth, even=True, numbers=numbers)
 
 
 def recognise(step: Step) -> Kink | None:

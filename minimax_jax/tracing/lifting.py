@@ -16,11 +16,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
+from .constants import bind_with
 from .graph import Graph, Step, Value, exponent
-from .interpreter import bind
 from .kinks import Kink, recognise
 from .places import Places, places
-from .program import Traced
 from .structure import jax_function
 
 Rule = Callable[[Kink, Array], Array]  # from a kink and its pieces to its stand-in
@@ -28,7 +27,7 @@ Rule = Callable[[Kink, Array], Array]  # from a kink and its pieces to its stand
 _COPIES = frozenset(
     "neg reshape squeeze expand_dims broadcast_in_dim transpose rev slice dynamic_slice gather "
     "concatenate stack unstack split tile pad dynamic_update_slice scatter select_n copy copy_p "
-    "convert_element_type real conj name pvary sharding_constraint device_put".split()
+    "convert_element_type real conj name pvary sharding_constraint reshard device_put".split()
 )
 _TERMS = frozenset("add add_any sub".split())
 _SUMS = frozenset("reduce_sum cumsum reduce_window_sum scatter-add scatter_add".split())
@@ -279,13 +278,38 @@ class Lifting:
             if (step in self.found or chosen or named) and self.is_plain(step.results[0]):
                 yield step
 
-    def evaluate(self, traced: Traced, variables: Sequence[Any], rule: Rule) -> list[Array]:
+    @functools.cached_property
+    def outcome(self) -> Hashable:
+        """All that a solve takes from this analysis, and so from the values of the constants."""
+        if not self.kinks:
+            return None
+        names: dict[Step | Value, int] = {}
+
+        def name(item: Step | Value) -> int:
+            return names.setdefault(item, len(names))
+
+        def of_step(step: Step) -> Iterator[Hashable]:
+            yield name(step), *map(name, (*step.operands, *step.results))
+            for lifted in (False, True):
+                if any((result, lifted) in self._wanted for result in step.results):
+                    yield lifted, *((name(v), use) for v, use in self._operands(step, lifted))
+            if kink := self.found.get(step):
+                yield tuple(map(name, kink.operands)), kink.depth, kink.numbers
+                yield self._is_lifted(kink), self.ranks.get(kink), kink in self.doubted
+                yield self.is_steady(kink), self.is_direct(kink)
+
+        steps = tuple(tuple(of_step(step)) for step in self.graph.equations)
+        return steps, self.may_be_cancelled, self.is_weighted
+
+    def evaluate(self, inputs: Sequence[Any], constants: Sequence[Any], rule: Rule) -> list[Array]:
         """The program's outputs, with `rule` in place of each lifted kink."""
-        leaves = jax.tree.leaves(variables)
-        given = zip(self.graph.inputs, [*traced.closed_over, *leaves, *traced.data], strict=True)
+        given = list(zip(self.graph.inputs, inputs, strict=True))
         values = {(value, False): array for value, array in given}
+        dtype = next(array.dtype for value, array in given if value.players)
 
         def read(key: tuple[Value, bool]) -> Any:
+            if key[0].slot is not None:
+                return constants[key[0].slot]
             return values[key] if key[0].literal is None else key[0].literal
 
         for step in self.graph.steps:
@@ -295,20 +319,12 @@ class Lifting:
                 operands = list(map(read, self._operands(step, lifted)))
                 if lifted and step in self.found:
                     kink, aval = self.found[step], step.results[0].aval
-                    pieces = kink.pieces(*(jnp.asarray(v, leaves[0].dtype) for v in operands))
+                    pieces = kink.pieces(*(jnp.asarray(v, dtype) for v in operands))
                     level = kink.sign * rule(kink, pieces)
                     results = [level.astype(aval.dtype).reshape(aval.shape)]
                 elif lifted and step.name in ("abs", "max"):
                     results = operands
                 else:
-                    results = bind(step.equation, operands)
+                    results = bind_with(step.equation, operands, [constants[k] for k in step.slots])
                 values.update(zip(((r, lifted) for r in step.results), results, strict=True))
         return [read(self._key(value, True)) for value in self.graph.outputs]
-
-
-def lifting_of(traced: Traced) -> Lifting:
-    """Found once for each trace."""
-    program = traced.program
-    if program.lifting is None:
-        program.lifting = Lifting(Graph(program.jaxpr, program.players))
-    return program.lifting

@@ -266,7 +266,7 @@ _RULES = {
     name: rule
     for rule, names in {
         _reshaped: "reshape squeeze expand_dims convert_element_type copy copy_p name pvary "
-        "sharding_constraint reduce_precision",
+        "sharding_constraint reshard reduce_precision",
         _entrywise: "add add_any sub mul div neg select_n real imag conj complex",
         _moved: "slice pad concatenate split stack unstack tile rev transpose broadcast_in_dim "
         "gather dynamic_slice dynamic_update_slice",

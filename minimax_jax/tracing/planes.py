@@ -20,7 +20,7 @@ from ..numerics import probe, ratio, varying
 from ..reductions import column_sums, largest
 from .kinks import Kink
 from .layout import Layout
-from .lifting import Lifting, lifting_of
+from .lifting import Lifting
 from .program import Traced
 
 Arrays = Sequence[Array]
@@ -113,7 +113,7 @@ class Kinked:
 
     @property
     def lifting(self) -> Lifting:
-        return lifting_of(self.function)
+        return self.function.program.lifting
 
     @property
     def groups(self) -> list[Group]:
@@ -146,7 +146,7 @@ class Kinked:
             seen[kink] = pieces, rule(kink.cone, pieces, *own)
             return seen[kink][1]
 
-        outputs = self.lifting.evaluate(self.function, variables, stand_in)
+        outputs = self.function.lifted(variables, stand_in)
         pieces, levels = (
             [jnp.concatenate([seen[kink][k] for kink in group.kinks], -1) for group in groups]
             for k in (0, 1)

@@ -1,8 +1,8 @@
 """Turn a user's function into a pytree: a static program and the arrays that it reads.
 
 The function is traced on every call, since nothing less shows what it does now. Closed-over arrays
-become ordinary inputs, so they can be batched and differentiated like `args`, and equal programs
-share one compiled solver.
+become ordinary inputs, so they can be batched and differentiated like `args`. So do float literals,
+and equal programs share one compiled solver.
 """
 
 import contextlib
@@ -18,11 +18,15 @@ import scipy.sparse
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from ..matrices import from_scipy, outranking_numpy
-from ..numerics import varying
+from ..matrices import outranking_numpy
+from ..numerics import in_shard_map, varying
+from .constants import constants_of, evaluate
+from .graph import Graph
 from .identity import fingerprint
 from .interpreter import bind, interpret
 from .layout import PyTree
+from .lifting import Lifting, Rule
+from .scipy_matrices import as_argument, warn_if_misread
 
 # JAX keeps the traces of the functions that these operations were given, whatever they read.
 _REMEMBERING = frozenset(("remat2", "scan", "while", "cond"))
@@ -30,25 +34,46 @@ _occasion = jax.make_user_context(None)  # part of the key of each of JAX's cach
 
 
 class Program:
-    """A jaxpr that compares equal to any other with the same equations."""
+    """A jaxpr that compares equal to any other that the same solver can serve.
 
-    def __init__(self, jaxpr: Jaxpr, output: PyTree, players: tuple[int, ...]) -> None:
+    That needs the same equations. If the constants are `adjustable`, they may differ wherever that
+    makes no difference to which kinks are lifted, and how.
+    """
+
+    def __init__(
+        self, jaxpr: Jaxpr, output: PyTree, players: tuple[int, ...], adjustable: bool
+    ) -> None:
         self.jaxpr = jaxpr
         self.output = output
         self.players = players  # for each leaf of the variables, which of them it belongs to
-        self.lifting: Any = None  # kept by `lifting_of`
-        self._key = jax.tree.structure(output), players, fingerprint(jaxpr)
+        self.constants = tuple(constants_of(jaxpr)) if adjustable else ()
+        self._key = jax.tree.structure(output), players, fingerprint(jaxpr, blank=adjustable)
         self._hash = hash(self._key)
+        self._alike = self.constants  # the last ones that were found to lift as its own do
+
+    @functools.cached_property
+    def lifting(self) -> Lifting:
+        return Lifting(Graph(self.jaxpr, self.players, numbered=bool(self.constants)))
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        if self is other:
+            return True
+        if not isinstance(other, Program) or self._key != other._key:
+            return False
+        if {self.constants, self._alike}.isdisjoint({other.constants, other._alike}):
+            if self.lifting.outcome != other.lifting.outcome:
+                return False
+            self._alike, other._alike = other.constants, self.constants
+        return True
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["closed_over", "data"], meta_fields=["program"]
+    jax.tree_util.register_dataclass,
+    data_fields=["closed_over", "data", "constants"],
+    meta_fields=["program"],
 )
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -57,11 +82,28 @@ class Traced:
     program: Program
     closed_over: list[Any]
     data: list[Any]
+    constants: tuple[Any, ...]
+
+    def _inputs(self, variables: Sequence[PyTree]) -> list[Any]:
+        return [*self.closed_over, *jax.tree.leaves(variables), *self.data]
 
     def __call__(self, *variables: PyTree) -> PyTree:
-        inputs = [*jax.tree.leaves(variables), *self.data]
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *inputs)
+        jaxpr, inputs, closed = self.program.jaxpr, self._inputs(variables), len(self.closed_over)
+        if self.constants:
+            outputs = evaluate(jaxpr, inputs, self.constants)
+        else:
+            outputs = jax.core.eval_jaxpr(jaxpr, inputs[:closed], *inputs[closed:])
         return jax.tree.unflatten(jax.tree.structure(self.program.output), outputs)
+
+    def lifted(self, variables: Sequence[PyTree], rule: Rule) -> list[Array]:
+        """The outputs' leaves, with `rule` in place of each lifted kink."""
+        return self.program.lifting.evaluate(self._inputs(variables), self.constants, rule)
+
+    def as_written(self) -> "Traced":
+        """With its constants as literals again, for a trace that must be able to read them."""
+        old = self.program
+        program = Program(old.jaxpr, old.output, old.players, adjustable=False)
+        return Traced(program, self.closed_over, self.data, ())
 
 
 def _is_data(leaf: object) -> bool:
@@ -112,7 +154,9 @@ def _trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args:
             inputs = jax.tree.leaves((variables, data))
             closed = jax.make_jaxpr(functools.partial(interpret, closed, rule=_inlining))(inputs)
         players = tuple(k for k, tree in enumerate(variables) for _ in jax.tree.leaves(tree))
-        return Traced(Program(closed.jaxpr, output, players), list(closed.consts), data)
+        # Inside `shard_map`, a derivative could not take operands that are the same on all devices.
+        program = Program(closed.jaxpr, output, players, adjustable=not in_shard_map())
+        return Traced(program, list(closed.consts), data, program.constants)
 
 
 def _tripped_on_scipy(error: Exception) -> bool:
@@ -141,7 +185,7 @@ def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: 
     """
     converts = any(map(scipy.sparse.issparse, jax.tree.leaves(args)))
     try:
-        traced = _trace(function, variables, jax.tree.map(from_scipy, args) if converts else args)
+        traced = _trace(function, variables, jax.tree.map(as_argument, args) if converts else args)
     except Exception as error:
         if _tripped_on_scipy(error):
             raise TypeError(
@@ -155,4 +199,6 @@ def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: 
     if converts and not _multiplies_sparsely(traced):
         with contextlib.suppress(Exception):
             return _trace(function, variables, args)
+    if converts:
+        warn_if_misread(traced.program.jaxpr)
     return traced

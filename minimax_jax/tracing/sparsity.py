@@ -1,7 +1,7 @@
 """Find from its jaxpr which entries of a linear map can be other than zero.
 
-The pattern may rest on integer arrays, such as a gather's indices, but never on floating ones. So
-it holds for all values of those.
+The pattern may rest on a gather's indices, and on the integer arrays and single numbers that those
+are computed from, but never on floating arrays. So it holds for all values of those.
 """
 
 import dataclasses
@@ -34,8 +34,9 @@ class Indices:
     missed: bool = False  # whether one was traced
 
     def constant(self, position: int) -> Constant:
-        dtype = jnp.result_type(self.leaves[position])
-        indexes = any(jnp.issubdtype(dtype, kind) for kind in (jnp.integer, bool))
+        leaf = self.leaves[position]
+        indexes = any(jnp.issubdtype(jnp.result_type(leaf), kind) for kind in (jnp.integer, bool))
+        indexes |= isinstance(leaf, np.floating)  # as the program's constants are
         return functools.partial(self._read, position) if indexes else _unknown
 
     def _read(self, position: int) -> Any:

@@ -20,6 +20,7 @@ class Squares(NamedTuple):
     base: Value
     depth: int
     layers: Callable[[Array], Array]
+    numbers: tuple[float, ...] = ()  # those of the program that are built into `layers`
 
     @classmethod
     def of(cls, base: Value) -> "Squares":
@@ -27,6 +28,12 @@ class Squares(NamedTuple):
 
     def then(self, apply: Callable[[Array], Array]) -> "Squares":
         return self._replace(layers=lambda t: apply(self.layers(t)))
+
+    def resting_on(self, number: float) -> "Squares":
+        return self._replace(numbers=(*self.numbers, number))
+
+    def times(self, factor: float) -> "Squares":
+        return self.then(lambda v: factor * v).resting_on(factor)
 
     def summed(self, shape: tuple[int, ...], axes: tuple[int, ...], kept: list[int]) -> "Squares":
         depth = self.depth * math.prod(shape[k] for k in axes)
@@ -39,7 +46,7 @@ def _scaled(step: Step) -> list[Squares]:
         factor = scale.number or 0
         if factor > 0 and inner.aval.shape == step.results[0].aval.shape:
             root = factor ** (0.5 if step.name == "mul" else -0.5)
-            return [part.then(lambda v, root=root: root * v) for part in squares(inner)]  # type: ignore[misc]
+            return [part.times(root) for part in squares(inner)]
     return []
 
 
@@ -68,7 +75,8 @@ def squares(value: Value) -> list[Squares]:
         each = jax.vmap(lambda layer: bind(step.equation, [layer])[0])
         return [part.then(each) for part in squares(first)]
     if name == "select_n" and first.number is not None:  # as in `jnp.std`
-        return squares(step.operands[1 + int(first.number)])
+        chosen = squares(step.operands[1 + int(first.number)])
+        return [part.resting_on(first.number) for part in chosen]
     if name == "convert_element_type" and jnp.issubdtype(value.aval.dtype, jnp.floating):
         return squares(first)
     return _scaled(step) if name in ("mul", "div") else []

@@ -18,7 +18,7 @@ from .layout import PyTree
 # Entry i of the result depends on entry i of each operand, in row-major order.
 _ENTRYWISE = frozenset(
     "add add_any sub mul div neg select_n convert_element_type copy copy_p squeeze expand_dims "
-    "reshape broadcast_in_dim reduce_sum pvary sharding_constraint name".split()
+    "reshape broadcast_in_dim reduce_sum pvary sharding_constraint reshard name".split()
 )
 _CALLS = frozenset("jit pjit closed_call core_call custom_jvp_call checkpoint remat2".split())
 _MIXED = -1

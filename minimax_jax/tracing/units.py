@@ -15,7 +15,9 @@ from jax.extend.core import JaxprEqn
 from .interpreter import bind, interpret
 
 # These move or drop entries, so their result has one nonzero entry at most if their operand has.
-_MOVING = frozenset("slice reshape squeeze transpose rev neg convert_element_type copy".split())
+_MOVING = frozenset(
+    "slice reshape squeeze transpose rev neg convert_element_type copy reshard".split()
+)
 _WORTHWHILE = 10_000  # entries of the matrix; a smaller product is not worth the kernels
 
 
