@@ -25,6 +25,9 @@ class Inputs(NamedTuple):
     objective: Objective
     sets: tuple[PyTree, PyTree]
 
+    def with_factor(self, factor: Array | None) -> "Inputs":
+        return self._replace(objective=dataclasses.replace(self.objective, factor=factor))
+
     def region(self, plan: Plan | None = None) -> Region:
         objective = self.objective
         region = bind(self.sets, objective.layouts)

@@ -17,12 +17,14 @@ from .control import interrupts
 from .control.driver import drive
 from .control.monitor import Monitor
 from .control.progress import Bar
+from .control.trend import NEWTON_PACE
 from .derivatives.implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
 from .linalg.choice import Plan, choose
 from .methods.catalogue import MinimaxAIPE, as_saddle_method
 from .methods.minimizers import AIPE, ANPE
 from .methods.recipe import Minimizer, SaddleMethod
+from .newton.start import amplification
 from .notices import warn
 from .numerics import varying
 from .planning import make_plan
@@ -49,8 +51,11 @@ class _Options(NamedTuple):
     progress: bool
 
 
+_Result = tuple[Solution, Point, Array | None]  # with f's factor, which the point includes
+
+
 @Builds
-def _solve(options: _Options, plan: Plan | None, *data: Any) -> tuple[Solution, Point]:
+def _solve(options: _Options, plan: Plan | None, *data: Any) -> _Result:
     return with_host_or_without(functools.partial(_solve_by, options), plan, *data)
 
 
@@ -62,7 +67,7 @@ def _solve_by(
     tol: Any,
     max_steps: Any,
     method: SaddleMethod | Minimizer,
-) -> tuple[Solution, Point]:
+) -> _Result:
     with jax.default_matmul_precision("highest"):
         objective, region, needs = inputs.objective, inputs.region(plan), method._needs(None)
         if needs.projection and not region.exact:
@@ -71,6 +76,9 @@ def _solve_by(
                 "do not have. Use MinimaxAIPE(), NPE(), LEN(), ANPE() or ALEN() without rho."
             )
         z0 = varying(objective.flatten(*starts))
+        if needs.pace == NEWTON_PACE:  # other methods may have constants in f's units
+            inputs = inputs.with_factor(amplification(objective, region, z0))
+            objective, region = inputs.objective, inputs.region(plan)
         # Without Hessians in the method, only the final curvature check takes any products.
         hessian = options.hessian if needs.hessian else "matrix-free"
         linear, choice = choose(objective, region, z0, hessian, plan)
@@ -78,7 +86,7 @@ def _solve_by(
         _logger.info("Compiling a solve of %s Linear algebra: %s.", problem.describe(), choice)
         monitor = Monitor(
             problem,
-            None if tol is None else jnp.asarray(tol, z0.dtype),
+            None if tol is None else objective.amplified(jnp.asarray(tol, z0.dtype)),
             needs.pace.max_steps if max_steps is None else max_steps,
             needs.pace,
             options.history,
@@ -87,8 +95,11 @@ def _solve_by(
         outcome = drive(monitor, method._solver(monitor, None), z0, needs.snapshot)
     point, measure, status, stats, history = outcome
     x, y = objective.unflatten(point.z)
-    fields = point.value, measure.gap, measure.residual, status, stats, history, measure.breach
-    return Solution(x, y, *fields, jnp.asarray(spelled([]))), point
+    value, gap, residual, breach = objective.restored(
+        (point.value, measure.gap, measure.residual, measure.breach)
+    )
+    fields = value, gap, residual, status, stats, history, breach, jnp.asarray(spelled([]))
+    return Solution(x, y, *fields), point, objective.factor
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -96,7 +107,7 @@ def _with_derivatives(
     hessian: str, plan: Plan | None, inputs: Inputs, point: Point, status: Array
 ) -> tuple[PyTree, PyTree, Array]:
     z, value = differentiable(hessian, inputs, Found(point, status == Status.CONVERGED, plan))
-    return *inputs.objective.unflatten(z), value
+    return *inputs.objective.unflatten(z), inputs.objective.restored(value)
 
 
 def _with_unlifted_kinks(solution: Solution, inputs: Inputs) -> Solution:
@@ -150,14 +161,14 @@ def run(
     data = frozen((inputs, starts, tol, max_steps, method))
     plan = make_plan(data[0], hessian) if needs.hessian else None
     with interrupts.deferred() if progress else contextlib.nullcontext():
-        solution, point = _solve(options, plan, *data, steps=needs.pace.budget)
+        solution, point, factor = _solve(options, plan, *data, steps=needs.pace.budget)
         if progress:
             jax.block_until_ready(solution)
     if isinstance(solution.status, jax.core.Tracer) or int(solution.status) != Status.CONVERGED:
         solution = _with_unlifted_kinks(solution, inputs)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return solution
-    x, y, value = _with_derivatives(hessian, plan, inputs, point, solution.status)
+    x, y, value = _with_derivatives(hessian, plan, inputs.with_factor(factor), point, solution.status)
     return dataclasses.replace(solution, x=x, y=y, value=value)
 
 

@@ -124,9 +124,8 @@ def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
     found = curvature.inspect(
         problem.around(run.best), run.best, run.magnitude, least / level.point
     )
-    value, unit = jnp.abs(run.point.value), run.trend.marks.unit
+    value, unit = jnp.abs(run.point.value), run.trend.unit
     zero = jnp.minimum(value, last.stake) <= level.target * unit
-    zero |= value + last.stake <= level.acceptable * unit
     cleared = doubtful & (found.firm | zero)
     run = run.enter(run.point, last, jnp.array(False), cleared)
     status = jnp.where(cleared, int(Status.CONVERGED), run.status)

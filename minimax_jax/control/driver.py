@@ -65,8 +65,9 @@ def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
     point = (
         problem.evaluate(z) if best.kinks is None else problem.through(best.kinks.slopes, z, None)
     )
-    certificate, unit = problem.certificate(point), run.trend.marks.unit
-    now = stopping.measure(problem, point, certificate, run.magnitude, monitor.tol, unit)
+    certificate, unit = problem.certificate(point), run.trend.unit
+    scales = run.magnitude, run.sensitivity
+    now = stopping.measure(problem, point, certificate, *scales, monitor.tol, unit)
     passes = now.shortfall <= jnp.maximum(run.best_measure.shortfall, accuracy(size).target)
     passes &= jnp.isfinite(now.shortfall) | (now.residual <= run.best_measure.residual)
     better = (run.status == Status.CONVERGED) & point.is_finite() & passes
@@ -108,6 +109,7 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     status = jnp.where(usable, RUNNING, int(Status.NONFINITE))
     status = jnp.where(problem.region.is_empty(), int(Status.INFEASIBLE), status)
     run = monitor.open(point, snapshot)._replace(status=jnp.int32(status))
+    gradients += problem.objective.factor is not None
     run = run.spend(gradients=gradients, hessians=int(linear.factorises and not linear.evaluates))
     run = monitor.observe(run, point, steps=0)
 
@@ -123,8 +125,9 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
 
     best, status = run.best_measure, run.status
     best = best._replace(gap=jnp.where(status == Status.NOT_CONVEX_CONCAVE, jnp.inf, best.gap))
-    record = jnp.stack([run.best.value, best.gap, best.residual]), run.stats
+    value, gap, residual = problem.objective.restored((run.best.value, best.gap, best.residual))
+    record = jnp.stack([value, gap, residual]), run.stats
     if monitor.bar is not None:
-        monitor.bar.finish(run.steps, best.gap, best.residual, status)
+        monitor.bar.finish(run.steps, gap, residual, status)
     log = None if run.log is None else history.finish(run.log, record)
     return Outcome(run.best, best, status, run.stats, log)

@@ -74,13 +74,12 @@ class Monitor:
         if self.tol is None:
             fresh |= (last.backward <= level.acceptable) | (run.trend.idle == self.pace.settle)
         fresh &= usable
+        span, unit = run.trend.marks.span, run.trend.unit
         sensitivity = when(
-            fresh, lambda _: stopping.sensitivity(problem, point, run.steps), run.sensitivity
+            fresh, lambda _: stopping.sensitivity(problem, point, run.steps, span), run.sensitivity
         )
         magnitude = stopping.magnitude(problem, point, sensitivity)
-        now = stopping.measure(
-            problem, point, certificate, magnitude, self.tol, run.trend.marks.unit
-        )
+        now = stopping.measure(problem, point, certificate, magnitude, sensitivity, self.tol, unit)
         distance = diagnosis.solution_distance(problem, point, certificate, magnitude)
         trend = run.trend.advance(last, now, size, distance, fresh, run.steps, steps)
         converged = usable & (now.shortfall <= level.target)
@@ -96,7 +95,8 @@ class Monitor:
         better = usable & run.improved_by(
             point, now, minimising=not problem.objective.layouts[1].size
         )
-        run = run.spend(gradients=fresh).enter(point, now, usable, better | converged)
+        run = run.spend(gradients=fresh * stopping.probes(problem))
+        run = run.enter(point, now, usable, better | converged)
         run = run._replace(
             sensitivity=sensitivity,
             magnitude=jnp.where(usable, magnitude, run.magnitude),
@@ -116,12 +116,13 @@ class Monitor:
         return self._report(run, point, now)
 
     def _report(self, run: Run, point: Point, now: Measure) -> Run:
+        value, gap, residual = self.problem.objective.restored((point.value, now.gap, now.residual))
         if self.bar is not None:
             error, goal = now.residual, self.tol
             excess = now.backward / accuracy(error).target if goal is None else error / goal
-            interrupted = self.bar.show(run.steps, now.gap, now.residual, excess) & run.running
+            interrupted = self.bar.show(run.steps, gap, residual, excess) & run.running
             run = run._replace(status=jnp.where(interrupted, int(Status.MAX_STEPS), run.status))
         if run.log is None:
             return run
-        record = jnp.stack([point.value, now.gap, now.residual]), run.stats
+        record = jnp.stack([value, gap, residual]), run.stats
         return run._replace(log=history.append(run.log, run.steps, record))

@@ -8,7 +8,7 @@ players' stake in that error must be small beside the value.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..accuracy import accuracy, sizes
 from ..certificate import Certificate, stake
@@ -30,26 +30,64 @@ class Measure(NamedTuple):
     allowed_residual: Array
 
 
-def sensitivity(problem: Problem, point: Point, seed: Array) -> Array:
-    """About |J| · |z|, entry by entry, from one more gradient."""
-    z, width = point.z, accuracy(point.z).acceptable
-    lower, upper = problem.region.enclosure(z)
-    # Stay clear of the bounds, where f may have a pole.
+def probes(problem: Problem) -> int:
+    """How many gradients `sensitivity` takes."""
+    return 1 + problem.region.has_bounds
+
+
+def sensitivity(problem: Problem, point: Point, seed: Array, span: Array) -> Array:
+    """About |J| · sizes(z), entry by entry, where f is known to vary by `span`.
+
+    A bound may be a pole of f, so a derivative speaks only for the room between it and z. That room
+    vanishes at a bound of zero, and all of F may vanish with it. So the rest of the entry's size
+    counts by a secant into the set, which is finite even at a pole.
+    """
+    z, region, level = point.z, problem.region, accuracy(point.z)
+    objective, (lower, upper) = problem.around(point).objective, region.enclosure(z)
     room = jnp.minimum(sizes(z), jnp.abs(z) + jnp.minimum(z - lower, upper - z))
-    nearby = problem.region.reflect(z, width * room * probe(z, seed))
-    change = problem.around(point).objective.value_and_field(nearby)[1] - point.field
-    return finite_or_zero(jnp.abs(change)) / width
+
+    def change(move: Array) -> Array:
+        nearby = region.reflect(z, move * probe(z, seed))
+        return finite_or_zero(jnp.abs(objective.value_and_field(nearby)[1] - point.field))
+
+    if not region.has_bounds:
+        return change(level.acceptable * room) / level.acceptable
+    length = jnp.minimum(upper - lower, 1)
+    moves = jnp.stack([level.acceptable * room, length * (sizes(z) - room)])
+    tangent, secant = lax.map(change, moves)  # one copy of f to compile
+    # A steep wall or a prohibitive price inflates it, so it counts only up to f's span, and to 1.
+    secant = jnp.minimum(secant, ratio(level.floor * span, length))
+    return tangent / level.acceptable + jnp.clip(level.floor, epsilon(z) * secant, secant)
+
+
+def _forces(point: Point) -> Array:
+    pushes = (part.uncancelled for part in (point.multipliers, point.kinks) if part is not None)
+    return sum(pushes, jnp.abs(point.field))
 
 
 def magnitude(problem: Problem, point: Point, sensitivity: Array) -> Array:
     """The size of the terms that make up each entry of F + u."""
-    size, floor = jnp.abs(point.field) + sensitivity, accuracy(point.z).floor
+    size, floor = _forces(point) + sensitivity, accuracy(point.z).floor
     if point.multipliers is not None:  # where f is constant, nothing else gives them a scale
-        size += point.multipliers.uncancelled + floor**2
-    if point.kinks is not None:
-        size += point.kinks.uncancelled
+        size += floor**2
     # The terms of an idle variable vanish with its error, so it needs its neighbours' scale.
     return size + floor * problem.objective.largest_per_player(size)
+
+
+def _value_is_rounding(problem: Problem, point: Point, sensitivity: Array) -> Array:
+    """Whether rounding explains the value, and no entry's terms are lost beside another's.
+
+    An unstable plant fails the second test, or its early controls would excuse its late ones.
+    """
+    z, level, forces = point.z, accuracy(point.z), _forces(point)
+    terms = forces + sensitivity
+    # Curvature moves the value only by the square of a rounding error.
+    slopes = terms if all(problem.linear.structure.zero) else forces + level.rounding * sensitivity
+    noise, most, least = one_pass(
+        sums=[slopes * (level.rounding * jnp.abs(z) + tiny(z))],
+        maxima=[terms, jnp.where(terms > 0, -terms, -jnp.inf)],
+    )
+    return (jnp.abs(point.value) < noise) & (-least >= level.target * most)
 
 
 def measure(
@@ -57,6 +95,7 @@ def measure(
     point: Point,
     certificate: Certificate,
     magnitude: Array,
+    sensitivity: Array,
     tol: Array | None,
     unit: Array,
 ) -> Measure:
@@ -64,7 +103,8 @@ def measure(
     region, z, level = problem.region, point.z, accuracy(point.z)
     violation = breach = jnp.zeros((), z.dtype)
     if point.multipliers is not None:
-        violation, breach = point.multipliers.violation, point.multipliers.breach
+        violation = point.multipliers.violation
+        breach = problem.objective.amplified(point.multipliers.breach)  # as the residual's rest is
     bounded = region.bounded_entries(z)
     rounding = jnp.abs(point.field) * certificate.reach + magnitude * jnp.abs(z)
     scale = magnitude * (certificate.reach + jnp.abs(z) + region.unit(z))
@@ -80,12 +120,12 @@ def measure(
     residual, backward = gap + length + breach, jnp.maximum(worst, violation)
     at_stake = stake(region, certificate, point.slackness, sizes(z))
     if tol is None:
-        negligible = jnp.maximum(at_stake, jnp.abs(point.value)) <= level.target * unit
-        doubt = jnp.where(negligible, 0, at_stake)
-        if region.exact and all(problem.linear.structure.zero):
-            doubt *= open_ended  # a game's value is no better defined than its gap
         worth = level.value / level.acceptable * jnp.abs(point.value) + tiny(z) ** 2
-        shortfall = jnp.maximum(backward, doubt / worth)
+        doubt = jnp.fmin(at_stake / worth, jnp.maximum(at_stake, jnp.abs(point.value)) / unit)
+        excused = _value_is_rounding(problem, point, sensitivity)
+        if region.exact and all(problem.linear.structure.zero):
+            excused |= open_ended == 0  # a game's value is no better defined than its gap
+        shortfall = jnp.maximum(backward, jnp.where(excused, 0, doubt))
         allowed = level.target / z.size * whole_scale, level.target * -least
     else:
         shortfall, allowed = jnp.where(residual <= tol, violation, jnp.inf), (tol, tol)

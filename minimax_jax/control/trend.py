@@ -41,7 +41,7 @@ class Marks(NamedTuple):
     anchor_error: Array  # when the residual last halved, before it vanished
     anchor_size: Array  # when the stake fell with it, which it does not in a runaway
     home: Array  # the size of the method's first point
-    unit: Array  # the largest stake so far, up to 1
+    span: Array  # the largest stake so far
     distance: Array  # from the origin, within which there is provably no solution
 
 
@@ -51,12 +51,17 @@ class Trend(NamedTuple):
 
     @classmethod
     def unknown(cls, like: Array) -> "Trend":
-        maxima = jnp.array([name in ("home", "unit", "distance") for name in Marks._fields])
+        maxima = jnp.array([name in ("home", "span", "distance") for name in Marks._fields])
         return cls(jnp.where(maxima, 0, jnp.inf).astype(like.dtype), jnp.int32(0))
 
     @property
     def marks(self) -> Marks:
         return Marks(*jnp.unstack(self.stacked))
+
+    @property
+    def unit(self) -> Array:
+        """What a small value is small beside. A distant start must not make that large."""
+        return jnp.minimum(self.marks.span, 1)
 
     def outdated(self, error: Array, size: Array) -> Array:
         """Whether the sensitivity should be measured again."""
@@ -64,7 +69,7 @@ class Trend(NamedTuple):
         return (_STALE * error <= marks.probed_error) | (size > _STALE * marks.probed_size)
 
     def vanished(self, now: Measure) -> Array:
-        return now.stake <= epsilon(now.stake) * self.marks.unit
+        return now.stake <= epsilon(now.stake) * self.unit
 
     def stopped(self, pace: Pace, steps: Array, patiently: Array | bool = False) -> Array:
         """Whether progress has stopped, after `steps` in all."""
@@ -89,7 +94,6 @@ class Trend(NamedTuple):
         share = jnp.where(now.backward <= accuracy(size).rounding, HALVED, _PROGRESS)
         fell = (total > 0) & (errors < share * least)
         halved = (now.residual <= HALVED * marks.anchor_error) & ~self.vanished(now)
-        unit = jnp.minimum(now.stake, 1)
         updates = [  # in the order of `Marks`: when each changes, and to what
             (probed, now.residual),
             (probed, size),
@@ -97,7 +101,7 @@ class Trend(NamedTuple):
             (halved, now.residual),
             (halved & (now.stake < last.stake), size),
             ((total <= 1) & (size > marks.home), size),
-            (unit > marks.unit, unit),
+            (now.stake > marks.span, now.stake),
             (distance > marks.distance, distance),
         ]
         due, new = (jnp.stack(column) for column in zip(*updates, strict=True))

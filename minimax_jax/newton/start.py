@@ -11,14 +11,28 @@ from ..linalg.system import System
 from ..numerics import epsilon, join, probe, ratio, select, tiny, varying
 from ..oracles import interior
 from ..problem import Point, Problem
-from ..reductions import one_pass
+from ..reductions import largest, one_pass
 from ..sets.constraints import Linearisation
 from ..sets.geometry import Interval
+from ..sets.region import Region
+from ..tracing.objective import Objective
 
 _SWEEPS = 6  # of Ruiz's scaling; each takes the square root of the imbalance that is left
 _GENEROSITY = 10  # starting too far out costs a step or two, and too far in costs dozens
 _WARMTH = 3  # the move off the boundary, in multiples of the start's relative error
 _DEEPEST = 0.9  # the share of the way to a set's centre, so that the start still matters
+_LEAST_SLOPE_POWER = 1.5  # of ε; f may be flat only there, and must not overflow elsewhere
+
+
+def amplification(objective: Objective, region: Region, z: Array) -> Array:
+    """The power of two that raises a small f to a slope of about 1, well inside the region.
+
+    Beside the constraints' rows, the Newton matrix would otherwise lose f in the rounding.
+    """
+    inside = region.inward(z + (1 + jnp.abs(z)) * probe(z) / 2, _DEEPEST)
+    slope = largest(objective.value_and_field(inside)[1])
+    slope = jnp.where(slope > 0, jnp.clip(slope, epsilon(z) ** _LEAST_SLOPE_POWER, 1), 1)
+    return jnp.ldexp(jnp.ones_like(slope), 1 - jnp.frexp(slope)[1])
 
 
 def _scales(problem: Problem, z: Array) -> tuple[System, Array]:

@@ -118,6 +118,11 @@ class Region:
         return all(not isinstance(block.hull, Space) for block in self.blocks)
 
     @property
+    def has_bounds(self) -> bool:
+        """Whether some entry may have one. The plain `Space` is the only hull without."""
+        return any(type(block.hull) is not Space for block in self.blocks)
+
+    @property
     def rows(self) -> tuple[Rows, ...]:
         return tuple(rows for block in self.blocks for rows in block.rows)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics import Scalar, join
+from ..numerics import Scalar, T, join
 from ..reductions import one_pass
 from .layout import Layout, PyTree
 from .planes import Kinked, Planes
@@ -19,7 +19,7 @@ from .units import at_unit
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["function", "planes"],
+    data_fields=["function", "planes", "factor"],
     meta_fields=["layouts", "lifts"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +33,18 @@ class Objective:
     layouts: tuple[Layout, Layout]
     lifts: bool = False  # whether the method can work with `planes` that stand in for kinks
     planes: Planes = None
+    factor: Array | None = None  # a power of two, by which f is amplified
+
+    def amplified(self, tree: T) -> T:
+        """From the user's units of f to the solver's."""
+        return tree if self.factor is None else jax.tree.map(lambda v: v * self.factor, tree)
+
+    def restored(self, tree: T) -> T:
+        return tree if self.factor is None else jax.tree.map(lambda v: v / self.factor, tree)
 
     @property
     def kinked(self) -> Kinked:
-        return Kinked(self.function, self.layouts)
+        return Kinked(self.function, self.layouts, self.factor)
 
     @property
     def lifted(self) -> bool:
@@ -81,18 +89,20 @@ class Objective:
         return x, y
 
     def _scalar(self, x: PyTree, y: PyTree) -> Array:
+        """In the user's units. The factor comes last, so that a batch can share what precedes it."""
         dtype = self.layouts[0].dtype
         if not self.lifted:
             return jnp.asarray(self.function(x, y), dtype)
-        values = self.kinked.on_planes([x, y], self.planes)
-        return self.kinked.lagrangian(values, jnp.ones(1, dtype), self.planes)
+        kinked = Kinked(self.function, self.layouts)
+        planes = self.planes and [p._replace(weight=self.restored(p.weight)) for p in self.planes]
+        return kinked.lagrangian(kinked.on_planes([x, y], planes), jnp.ones(1, dtype), planes)
 
     def value(self, z: Array) -> Array:
-        return self._scalar(*self.unflatten(z))
+        return self.amplified(self._scalar(*self.unflatten(z)))
 
     @jax.jit
     def _value_and_gradient(self, x: PyTree, y: PyTree) -> tuple[Array, tuple[PyTree, PyTree]]:
-        return jax.value_and_grad(self._scalar, (0, 1))(x, y)
+        return self.amplified(jax.value_and_grad(self._scalar, (0, 1))(x, y))
 
     def _gradient(self, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
         return self._value_and_gradient(x, y)[1]

@@ -104,12 +104,13 @@ def _on_plane(cone: type[KinkCone], t: Array, plane: Plane | None, level_only: b
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["function"], meta_fields=["layouts"]
+    jax.tree_util.register_dataclass, data_fields=["function", "factor"], meta_fields=["layouts"]
 )
 @dataclasses.dataclass(frozen=True)
 class Kinked:
     function: Traced
     layouts: tuple[Layout, ...]
+    factor: Array | None = None  # on the output
 
     @property
     def lifting(self) -> Lifting:
@@ -151,7 +152,8 @@ class Kinked:
             [jnp.concatenate([seen[kink][k] for kink in group.kinks], -1) for group in groups]
             for k in (0, 1)
         )
-        return Values(Layout.of(outputs, self.layouts[0].dtype).flatten(outputs), pieces, levels)
+        output = Layout.of(outputs, self.layouts[0].dtype).flatten(outputs)
+        return Values(output if self.factor is None else self.factor * output, pieces, levels)
 
     @functools.partial(jax.jit, static_argnames="level_only")
     def on_planes(
