@@ -75,35 +75,42 @@ class Monitor:
             fresh |= (last.backward <= level.acceptable) | (run.trend.idle == self.pace.settle)
         fresh &= usable
         span, unit = run.trend.marks.span, run.trend.unit
-        sensitivity = when(
-            fresh, lambda _: stopping.sensitivity(problem, point, run.steps, span), run.sensitivity
-        )
+
+        def probed(known: Array) -> Array:
+            found = stopping.sensitivity(problem, point, run.steps, span)
+            if self.tol is not None or not problem.linear.structure.quadratic:
+                return found
+            known = jnp.where(jnp.isfinite(last.shortfall), known, 0)  # else it was not fresh
+            return jnp.maximum(found, stopping.carried_over(known, run.point, point))
+
+        sensitivity = when(fresh, probed, run.sensitivity)
         magnitude = stopping.magnitude(problem, point, sensitivity)
         now = stopping.measure(problem, point, certificate, magnitude, sensitivity, self.tol, unit)
         distance = diagnosis.solution_distance(problem, point, certificate, magnitude)
-        trend = run.trend.advance(last, now, size, distance, fresh, run.steps, steps)
+        move = stopping.move(problem, run.point, point)
+        trend = run.trend.advance(last, now, size, distance, move, fresh, run.steps, steps)
         converged = usable & (now.shortfall <= level.target)
-        fell = now.residual <= HALVED * last.residual
+        fell, closing = now.residual <= HALVED * last.residual, run.trend.closing_in(move)
+        closer = converged & closing & fresh
         if self.tol is None:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
-            short = ~stopping.moved(problem, run.point, point, level.point)
-            rested = short & fell & (run.steps > 0)
+            rested = (move <= stopping.AT_REST) & fell & (run.steps > 0)
             converged &= fresh & (rested | (now.backward == 0))
-            run = run.distrust_best(usable & stopping.moved(problem, run.best, point, 1))
+            run = run.distrust_best(usable & (stopping.move(problem, run.best, point) > 1))
 
         better = usable & run.improved_by(
             point, now, minimising=not problem.objective.layouts[1].size
         )
         run = run.spend(gradients=fresh * stopping.probes(problem))
-        run = run.enter(point, now, usable, better | converged)
+        run = run.enter(point, now, usable, better | closer | converged)
         run = run._replace(
             sensitivity=sensitivity,
             magnitude=jnp.where(usable, magnitude, run.magnitude),
             trend=select(usable, trend, run.trend._replace(idle=run.trend.idle + steps)),
         )
         # A step that went wrong, or one that recovers from it, is no sign that progress is over.
-        hovering = (now.backward <= level.acceptable) & ~fell
+        hovering = (now.backward <= level.acceptable) & ~fell & ~closing
         stopped = run.trend.stopped(self.pace, run.steps, patiently=~hovering) | stuck
         if self.pace == NEWTON_PACE and problem.region.is_round:
             # Rounding ends the fast steps in a curved cone, and later ones only creep along it.

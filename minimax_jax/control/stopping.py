@@ -14,7 +14,9 @@ from ..accuracy import accuracy, sizes
 from ..certificate import Certificate, stake
 from ..numerics import epsilon, finite_or_zero, probe, ratio, tiny
 from ..problem import Point, Problem
-from ..reductions import one_pass
+from ..reductions import largest, one_pass
+
+AT_REST = 1e-5  # of the point's size; such a step leaves five digits alone, in either precision
 
 
 class Measure(NamedTuple):
@@ -58,6 +60,14 @@ def sensitivity(problem: Problem, point: Point, seed: Array, span: Array) -> Arr
     # A steep wall or a prohibitive price inflates it, so it counts only up to f's span, and to 1.
     secant = jnp.minimum(secant, ratio(level.floor * span, length))
     return tangent / level.acceptable + jnp.clip(level.floor, epsilon(z) * secant, secant)
+
+
+def carried_over(sensitivity: Array, origin: Point, point: Point) -> Array:
+    """A lower bound at `point`, from the sensitivity of a quadratic f at `origin`.
+
+    A probe's terms may cancel by chance, so the largest of several is the better measure.
+    """
+    return sensitivity / jnp.maximum(largest(sizes(origin.z) / sizes(point.z)), 1)
 
 
 def _forces(point: Point) -> Array:
@@ -133,9 +143,9 @@ def measure(
     return Measure(gap, residual, breach, backward, at_stake, shortfall, *allowed)
 
 
-def moved(problem: Problem, origin: Point, point: Point, share: float) -> Array:
-    """Whether either player is farther from `origin` than this share of its size there."""
+def move(problem: Problem, origin: Point, point: Point) -> Array:
+    """How far a player is from `origin`, as a share of its size there."""
     split = problem.objective.split
-    peaks = one_pass(maxima=split(abs(point.z - origin.z)) + split(share * sizes(origin.z)))
+    peaks = one_pass(maxima=split(abs(point.z - origin.z)) + split(sizes(origin.z)))
     moves, limits = peaks[: len(peaks) // 2], peaks[len(peaks) // 2 :]
-    return (moves[0] > limits[0]) | (moves[-1] > limits[-1])
+    return jnp.maximum(ratio(moves[0], limits[0]), ratio(moves[-1], limits[-1]))

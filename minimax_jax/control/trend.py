@@ -7,10 +7,11 @@ from jax import Array
 
 from ..accuracy import accuracy
 from ..numerics import epsilon
-from .stopping import Measure
+from .stopping import AT_REST, Measure
 
 _PROGRESS = 0.9  # an error must fall to this share of its best, since rounding alone moves it
 HALVED = 0.5  # a fall that only real progress explains, even when rounding is all that is left
+_CONTRACTED = 0.6  # of the last move; towards a degenerate solution, Newton steps only halve
 _STALE = 100  # the change of the error or the size that outdates the measured sensitivity
 _LULL = 10  # a slow solve may go one in this many of its steps without progress
 _PATIENCE = 4  # when in doubt, wait this many times as long
@@ -43,6 +44,7 @@ class Marks(NamedTuple):
     home: Array  # the size of the method's first point
     span: Array  # the largest stake so far
     distance: Array  # from the origin, within which there is provably no solution
+    move: Array  # the last step's, as a share of the point's size
 
 
 class Trend(NamedTuple):
@@ -71,6 +73,10 @@ class Trend(NamedTuple):
     def vanished(self, now: Measure) -> Array:
         return now.stake <= epsilon(now.stake) * self.unit
 
+    def closing_in(self, move: Array) -> Array:
+        """Whether the steps still shrink towards a limit, though rounding may hide their gain."""
+        return (self.marks.move > AT_REST) & (move <= _CONTRACTED * self.marks.move)
+
     def stopped(self, pace: Pace, steps: Array, patiently: Array | bool = False) -> Array:
         """Whether progress has stopped, after `steps` in all."""
         wait = jnp.maximum(pace.settle, steps // _LULL)
@@ -82,6 +88,7 @@ class Trend(NamedTuple):
         now: Measure,
         size: Array,
         distance: Array,
+        move: Array,
         probed: Array,
         total: Array,
         steps: int,
@@ -103,6 +110,7 @@ class Trend(NamedTuple):
             ((total <= 1) & (size > marks.home), size),
             (now.stake > marks.span, now.stake),
             (distance > marks.distance, distance),
+            (total > 0, move),
         ]
         due, new = (jnp.stack(column) for column in zip(*updates, strict=True))
         # A point that meets the target needs no more progress, only confirmation.

@@ -80,10 +80,15 @@ def _inverse_root(sizes: Array) -> Array:
     return lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
 
 
+def _row_scale(matrix: Matrix, scale: Array) -> Array:
+    """What gives the rows unit length, once the variables have `scale`."""
+    rows = matrix.rows * scale[None]
+    return _inverse_root(total(rows * rows) + jnp.abs(kernels.diagonal(matrix.last)))
+
+
 def _equilibrate(matrix: Matrix, scale: Array, damping: float) -> tuple[Matrix, Array]:
     """Apply `scale` to the variables, scale the rows to match, and shift the diagonal."""
-    rows, eps = matrix.rows * scale[None], epsilon(scale)
-    row_scale = _inverse_root(total(rows * rows) + jnp.abs(kernels.diagonal(matrix.last)))
+    rows, row_scale, eps = matrix.rows * scale[None], _row_scale(matrix, scale), epsilon(scale)
     corner = matrix.corner
     corner = scale**2 * corner if corner.ndim == 1 else scale[:, None] * corner * scale[None]
     last = row_scale[:, None] * matrix.last * row_scale[None]
@@ -111,6 +116,9 @@ def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
     scale = jnp.ones_like(signs)
     for _ in range(_SWEEPS):
         scale *= _inverse_root(scale * (jnp.abs(whole) * scale[None]).max(1))
+    if matrix.last.size:  # a short row on stiff variables would still be lost beside the shift
+        scale = scale[: len(matrix.corner)]
+        scale = join([scale, _row_scale(matrix, scale)], scale)
     shift = max(damping, 2 * epsilon(scale)) * signs
     whole = kernels.add_diagonal(scale[:, None] * whole * scale[None], shift)
     return Pivoted.of(scale, whole, matrix.stiff)

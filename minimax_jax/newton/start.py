@@ -15,6 +15,7 @@ from ..reductions import largest, one_pass
 from ..sets.constraints import Linearisation
 from ..sets.geometry import Interval
 from ..sets.region import Region
+from ..sets.spectra import AnyTrace
 from ..tracing.objective import Objective
 
 _SWEEPS = 6  # of Ruiz's scaling; each takes the square root of the imbalance that is left
@@ -96,8 +97,11 @@ def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
     lengths = jnp.ones_like(z)
     if not region.barriers:
         return (), lengths, run
-    boxed = any(isinstance(b.hull, Interval) and b.lower is not None for b in region.blocks)
-    if not region.exact or (boxed and problem.linear.structure.quadratic):
+    unsized = any(
+        isinstance(b.hull, AnyTrace) or (isinstance(b.hull, Interval) and b.lower is not None)
+        for b in region.blocks
+    )
+    if not region.exact or (unsized and problem.linear.structure.quadratic):
         lengths = _lengths(problem, point)
         counted = problem.linear.structure.quadratic and not problem.linear.stores_products
         run = run.spend(hessian_products=2 * _SWEEPS * counted)

@@ -10,6 +10,8 @@ from ..numerics import ratio, tiny
 from .constraints import Dual, Inequalities, Linearisation
 from .geometry import Balls
 
+_UNIT_POWER = 1 / 8  # of the least number; a compliance holds the fourth power of a row's unit
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BallRows(Inequalities):
@@ -80,7 +82,8 @@ class BallRows(Inequalities):
     def _split_stiffness(self, dual: Dual) -> tuple[Array, Array, Array]:
         """The diagonal, a column in the units of the row's gradient, and its compliance."""
         cone = self._cone(dual)
-        size = jnp.where(self._live, self.radii, 1) / cone.axis[0]
+        least = tiny(self.radii) ** _UNIT_POWER
+        size = jnp.where(self._live, jnp.clip(self.radii, least, 1 / least), 1) / cone.axis[0]
         return (
             cone.stiffness[0],
             self._masked(size[None] * cone.axis),

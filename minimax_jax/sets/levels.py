@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..accuracy import accuracy, sizes
 from ..cones import KinkCone, Orthant
 from ..numerics import finite_or_zero, join, ratio, split, varying
 from ..tracing.planes import Arrays, Contact, Group, Kinked, Plane, Values
@@ -160,9 +161,23 @@ def yielding(response: Callable[[Arrays], Any], columns: list[Columns]) -> Any:
     return jax.tree.map(jnp.abs, response(lifts))
 
 
+def _softened(function: Kinked, z: Array, columns: list[Columns]) -> list[Columns]:
+    """Let the pieces yield by the accuracy that is asked of them, as a proximal term would.
+
+    A stiffer kink that couples entries would drown f's curvature along it in the rounding.
+    """
+    if all(map(function.lifting.is_direct, function.lifting.kinks)):
+        return columns
+    plays = function.responses(z, accuracy(z).target * sizes(z))
+    return [
+        c._replace(give=jnp.broadcast_to(ratio(play, c.group.trace(c.weight))[None], c.slack.shape))
+        for c, play in zip(columns, plays, strict=True)
+    ]
+
+
 def eliminated(function: Kinked, z: Array, dual: Dual) -> list[Columns]:
-    """The columns, each with the give of the kinks inside it."""
-    columns = columns_of(function, dual)
+    """The columns, each with the give of the kinks inside it, and with its own."""
+    columns = _softened(function, z, columns_of(function, dual))
     for rank in range(1, columns[-1].group.rank + 1):
         chosen = [k for k, c in enumerate(columns) if c.group.rank == rank]
 
@@ -171,7 +186,8 @@ def eliminated(function: Kinked, z: Array, dual: Dual) -> list[Columns]:
 
         gives = yielding(jax.linearize(pieces, function.zeros())[1], columns)
         for k, give in zip(chosen, gives, strict=True):
-            columns[k] = columns[k]._replace(give=give)
+            own = columns[k].give
+            columns[k] = columns[k]._replace(give=give if own is None else give + own)
     return columns
 
 

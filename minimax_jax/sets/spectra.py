@@ -106,7 +106,9 @@ class AnyTrace(_Stack, Space):
         """As on a half-line, along each eigenvector of g."""
         values, vectors = self._spectrum(g)
         distances = ((self.triangles.unpack(z) @ vectors) * vectors).sum(1)
-        reachable = (values > 0) & (distances <= 1)
+        # In a large matrix, rounding alone keeps an eigenvalue from zero.
+        near = jnp.maximum(accuracy(z).acceptable * distances.sum(1, keepdims=True), 1)
+        reachable = (values > 0) & (distances <= near)
         move = self._packed(jnp.where(reachable, distances, 0), vectors)
         return z - move, self._packed(jnp.where(reachable, 0, values), vectors)
 
