@@ -64,7 +64,8 @@ def _lengths(problem: Problem, point: Point) -> Array:
     """About how far each entry may have to move.
 
     In the scaled units, that is how far the equations of the opposite side are from holding: y's
-    and x's constraints for x, and the reverse for y. A box's width counts as one of them.
+    and x's constraints for x, and the reverse for y. A box's width counts as one of them. If
+    there are none, a player with curvature of its own goes by its own equations.
     """
     region, linear, z = problem.region, problem.linear, point.z
     system, scale = _scales(problem, z)
@@ -88,7 +89,9 @@ def _lengths(problem: Problem, point: Point) -> Array:
         return jnp.maximum(units * objective.per_player(*opposed), 1)
     moves = jnp.maximum(typical(widths, system.signs), _GENEROSITY * opposed)
     # A start on a bound is really a tiny way off it, which must not pass for a scale.
-    return units * objective.per_player(*jnp.where(moves > tiny(z) / epsilon(z), moves, 1))
+    least, curved = tiny(z) / epsilon(z), ~jnp.array(linear.structure.zero)
+    moves = jnp.where(moves > least, moves, curved * typical(defects, sides))
+    return units * objective.per_player(*jnp.where(moves > least, moves, 1))
 
 
 def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
