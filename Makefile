@@ -1,20 +1,34 @@
 # Each target makes its own virtual environment. Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
+# The tests of one file share compiled solvers, so they stay in one process. Add options in ARGS.
+PYTEST = .venv-test/bin/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+CODE_TESTS = tests --ignore tests/docs
 
-.PHONY: demo test strict bench docs
+.PHONY: demo lint check test test-docs soak strict bench docs
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/robust_classifier.py
 
-test: .venv-test/installed docs
+lint: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile
+
+check: lint
+	$(PYTEST) tests/test_smoke.py tests/unit --most-compilations 8
+
+test: lint
+	$(PYTEST) $(CODE_TESTS) -m "not soak" --most-compilations 160
+
+test-docs: .venv-test/installed
+	$(PYTEST) tests/docs
+
+soak: .venv-test/installed
+	$(PYTEST) $(CODE_TESTS) -m soak
 
 # The leak checker turns JAX's caches off, so this is much slower than `make test`.
 strict: .venv-test/installed
-	JAX_CHECK_TRACER_LEAKS=1 .venv-test/bin/python -m pytest -q -n 2 --dist loadfile
+	JAX_CHECK_TRACER_LEAKS=1 $(PYTEST) $(CODE_TESTS) -m "not soak"
 
 # Add PROBLEMS=folder and GAMES=folder to run public test problems too; see docs/benchmarks.md.
 bench: .venv-bench/installed

@@ -168,7 +168,9 @@ def run(
         solution = _with_unlifted_kinks(solution, inputs)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return solution
-    x, y, value = _with_derivatives(hessian, plan, inputs.with_factor(factor), point, solution.status)
+    x, y, value = _with_derivatives(
+        hessian, plan, inputs.with_factor(factor), point, solution.status
+    )
     return dataclasses.replace(solution, x=x, y=y, value=value)
 
 

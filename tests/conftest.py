@@ -14,6 +14,8 @@ gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+pytest_plugins = ["budget"]
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -29,4 +31,10 @@ def release_compiled_programs():
 def float32():
     """JAX's default mode."""
     with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=[True, False], ids=["float64", "float32"])
+def precision(request):
+    with jax.enable_x64(request.param):
         yield

@@ -1,16 +1,35 @@
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 import minimax_jax as mj
 
 ROOT = Path(__file__).parent.parent
+SCRIPTS = ROOT / "tests" / "scripts"
 SIMPLICES = {"x_set": mj.Simplex(), "y_set": mj.Simplex()}
+
+soak = pytest.mark.soak
+
+
+def sampled(cases, *kept):
+    """Parameters, of which `make test` takes those that are `kept` and `make soak` the others.
+
+    They are the keys of a dict, or else the entries of a list, which are kept by position.
+    """
+    keys = cases if isinstance(cases, dict) else range(len(cases))
+    assert set(kept) <= set(keys)
+    return [
+        pytest.param(*(case if type(case) is tuple else [case]), marks=() if key in kept else soak)
+        for key, case in zip(keys, cases, strict=True)
+    ]
 
 
 def q(x, y, a):
@@ -63,3 +82,30 @@ def finish(*processes, seconds=400):
             process.kill()
     assert all(process.returncode == 0 for process in processes), "\n".join(outputs)
     return "\n".join(outputs)
+
+
+def looped(body):
+    return lambda x: lax.scan(body, jnp.zeros(()), x)[0]
+
+
+def sloped(slope, kind):
+    """Σx², with a custom rule that claims the derivative 2x − slope."""
+    if kind == "jvp":
+        square = jax.custom_jvp(lambda x: x**2)
+        square.defjvp(lambda x, dx: (square(*x), (2 * x[0] - slope) * dx[0]))
+    else:
+        square = jax.custom_vjp(lambda x: x**2)
+        square.defvjp(lambda x: (x**2, x), lambda x, g: ((2 * x - slope) * g,))
+    return lambda x: jnp.sum(square(x))
+
+
+def random_tree(count, seed):
+    rng, rows, size = np.random.default_rng(seed), [], 1
+    for actions in rng.integers(1, 4, count):
+        rows.append((rng.integers(size), size, actions))
+        size += actions
+    return np.array(rows), size
+
+
+def stored_by(version):
+    return pickle.loads((ROOT / "tests" / "data" / f"version{version}.pickle").read_bytes())

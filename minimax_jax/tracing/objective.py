@@ -89,7 +89,7 @@ class Objective:
         return x, y
 
     def _scalar(self, x: PyTree, y: PyTree) -> Array:
-        """In the user's units. The factor comes last, so that a batch can share what precedes it."""
+        """In the user's units. The factor comes last, so that a batch can share the rest."""
         dtype = self.layouts[0].dtype
         if not self.lifted:
             return jnp.asarray(self.function(x, y), dtype)

@@ -1,0 +1,56 @@
+"""Which build a call gets, on a small function and a scripted clock."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+
+from minimax_jax import builds
+
+
+@pytest.fixture
+def double(monkeypatch):
+    """It returns twice its argument, and whether the quick build ran, which takes a second."""
+    monkeypatch.setenv("XLA_FLAGS", "")
+    clock, runs = itertools.count(), []
+    function = builds.Builds(lambda _, x: 2 * x)
+    quick = function._quick
+    function._quick = lambda *data: (runs.append(data), quick(*data))[1]
+    monkeypatch.setattr(builds, "time", type("Clock", (), {"perf_counter": clock.__next__}))
+
+    def call(x, steps=1):
+        runs.clear()
+        return function(None, x, steps=steps), bool(runs)
+
+    with jax.check_tracer_leaks(False):
+        yield call
+
+
+def test_steady_use_earns_the_optimised_build(double):
+    results, quick = zip(*(double(np.ones(3)) for _ in range(builds._PRICE + 3)), strict=True)
+    close(results, 2)
+    assert quick == (True,) * (1 + builds._PRICE) + (False,) * 2
+    assert double(np.ones(4))[1]  # another shape is another solver
+
+
+def test_much_work_is_optimised_at_once(double):
+    assert not double(np.ones(1000), steps=10**9)[1]
+
+
+def test_a_users_own_level_stands(double, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2")
+    assert not double(np.ones(3))[1]
+
+
+def test_no_options_are_passed_within_jit(double):
+    """JAX refuses them there, even if the arguments are concrete."""
+    close(jax.jit(lambda x: double(x)[0] + double(np.ones(3))[0])(jnp.ones(3)), 4)
+
+
+def test_only_a_refused_option_is_dropped(monkeypatch):
+    monkeypatch.setitem(builds._QUICK_OPTIONS, "xla_no_such_option", True)
+    accepted = builds._quick_options.__wrapped__()
+    assert "xla_no_such_option" not in accepted and "xla_backend_optimization_level" in accepted

@@ -1,0 +1,97 @@
+"""The parts of a dense Newton solve, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+
+import minimax_jax as mj
+from minimax_jax.inputs import prepare
+from minimax_jax.linalg import bordered, kernels
+from minimax_jax.linalg.coupling import Unformed
+from minimax_jax.linalg.dense import Eliminated
+from minimax_jax.linalg.fused import Fused, for_one_factorisation
+from minimax_jax.linalg.system import System
+from minimax_jax.sets.constraints import Linearisation
+from minimax_jax.tracing.units import at_unit
+from testbed import cases
+
+
+@pytest.mark.parametrize(
+    ("rank", "barrier", "attempts", "error"),
+    [(90, 1.0, 1, 1e-3), (3, 1e-6, 2, 1e-6), (90, 1e-12, 1, 1e-9)],
+    ids=["float32 will do", "small pivots", "small barriers"],
+)
+def test_the_precision_of_a_factorisation(rank, barrier, attempts, error):
+    columns = cases.gaussian(40, rank) @ cases.gaussian(rank, 90, seed=1) / rank**0.5
+    corner, rows, rhs = np.full(40, barrier), np.ones((1, 40)), cases.gaussian(41, seed=2)
+    matrix = bordered.Matrix(corner, rows, np.zeros((1, 1)), np.ones(40), -np.ones(1))
+    parts = Unformed(columns, np.zeros((1, 90)), np.ones(90))
+    factors = jax.jit(lambda: bordered.cholesky(jax.tree.map(jnp.asarray, matrix), 0.0, parts))()
+    whole = np.block([[np.diag(corner) + columns @ columns.T, rows.T], [rows, np.zeros((1, 1))]])
+    expected = np.linalg.solve(whole, rhs)
+    assert factors.attempts == attempts
+    assert np.abs(factors.solve(rhs) - expected).max() <= error * np.abs(expected).max()
+
+
+@pytest.mark.parametrize(("player", "power"), [(1, 2), (0, 2), (1, 1.5)], ids=["y", "x", "NaN"])
+def test_one_product_gives_the_whole_complement(player, power):
+    """With a pinned entry and a row for each player. JAX has no Hessian of ‖w‖³ at zero."""
+    features = cases.gaussian(20, 4)
+
+    def smooth(w, p):
+        return p @ jnp.exp(features @ w) - p @ p
+
+    def f(x, y):
+        w, p = (x, y) if player else (y, x)
+        return (2 * player - 1) * (smooth(w, p) + jnp.sum(w**2) ** power)
+
+    starts = (np.zeros(4), np.full(20, 0.1))[:: 2 * player - 1]
+    objective = prepare(f, dict(zip("xy", starts, strict=True)), (), (mj.Reals(),) * 2)[0].objective
+    z, rhs = objective.flatten(*starts), cases.gaussian(26, seed=1)
+    terms = [
+        (s, Linearisation(None, jnp.ones((1, s.stop - s.start)), jnp.ones(1)))
+        for s in objective.spans
+    ]
+    free = jnp.arange(24) % 21 != 1
+    system, rhs = System.assemble(objective, 0.5, terms, free), rhs * np.r_[free, 1, 1]
+    plain = Eliminated.at(objective, objective.structure(), z, player)
+    fused = for_one_factorisation(plain)
+    assert isinstance(fused, Fused)
+
+    def solve(linear):
+        hessian = linear.hessian(z)
+        return linear.solve(hessian, system, linear.factor(hessian, system)[0], rhs)[0]
+
+    found, expected = jax.jit(lambda: (solve(fused), solve(plain)))()
+    close(found, expected, 1e-10)
+    close(system.product(lambda v: plain.product(plain.hessian(z), v), found), rhs, 1e-6)
+
+
+@pytest.mark.parametrize("rows", [0, 5, 70, 131, 200])
+def test_gram_matrices_by_blocks(rows):
+    matrix = cases.gaussian(rows, 20)
+    close(jax.jit(kernels.gram)(matrix), matrix @ matrix.T, 1e-12)
+
+
+TALL, CUBE = cases.gaussian(1000, 12), cases.gaussian(3, 900, 4)
+
+
+MAPS = {
+    "on the right": (lambda v: TALL @ v, True),
+    "on the left": (lambda v: -v[::-1] @ TALL.T, True),
+    "a part": (lambda v: jax.jit(jnp.matmul)(CUBE, v[5:9]), True),
+    "a matrix": (lambda v: CUBE.reshape(-1, 4) @ v.reshape(3, 4).T, True),
+    "two axes": (lambda v: jnp.einsum("ikj,ij->k", CUBE, v.reshape(3, 4)), True),
+    "a batch": (lambda v: jnp.einsum("ikj,ij->ik", CUBE, v.reshape(3, 4)), True),
+    "spread first": (lambda v: TALL @ jnp.cumsum(v), False),
+    "added to its mirror": (lambda v: TALL @ (v + v[::-1]), False),
+}
+
+
+@pytest.mark.parametrize(("linear_map", "picks"), MAPS.values(), ids=MAPS)
+def test_unit_vectors_pick_columns(linear_map, picks):
+    units, columns = jnp.eye(12), jax.vmap(lambda unit: at_unit(linear_map, unit))
+    close(jax.jit(columns)(units), jax.jit(jax.vmap(linear_map))(units), 1e-14)
+    assert ("argmax" in str(jax.make_jaxpr(columns)(units))) == picks

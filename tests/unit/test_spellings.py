@@ -1,0 +1,84 @@
+"""Which operations of f are lifted as kinks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import close
+
+from minimax_jax.tracing.program import trace
+from testbed import cases, kink_cases
+
+A, B = kink_cases.regression(40, 10)
+
+
+def kinks_of(h):
+    """The lifted operations, and the program's value with each as its cone's own kink."""
+    x = jnp.asarray(cases.gaussian(10, seed=3))
+    traced = trace(h, (x,), ())
+    close(traced.lifted([x], lambda kink, t: kink.cone.kink(t))[0], h(x), 1e-12)
+    return [kink.step.name for kink in traced.program.lifting.kinks]
+
+
+def huber_by_terms(t):
+    inner = jnp.minimum(jnp.abs(t), 1)
+    return inner**2 / 2 - inner + jnp.abs(t)
+
+
+SMOOTH = {
+    "softplus": lambda t: jnp.maximum(t, 0) + jnp.log1p(jnp.exp(-jnp.abs(t))),
+    "softplus by sums": lambda t: jnp.log1p(jnp.exp(-jnp.abs(t))).sum() + jax.nn.relu(-t).sum(),
+    "log-sum-exp": lambda t: t.max() + jnp.log(jnp.exp(t - t.max()).sum()),
+    "log-add-exp": lambda t: jnp.maximum(t[0], t[1]) + jnp.log1p(jnp.exp(-jnp.abs(t[0] - t[1]))),
+    "JAX's": lambda t: jax.nn.logsumexp(t) + jax.nn.softplus(t) - jax.nn.log_softmax(t),
+    "Optax's Huber": optax.huber_loss,
+    "Optax's Huber, with a width in the data": lambda t: optax.huber_loss(t, delta=jnp.abs(B[:1])),
+    "Huber by where": lambda t: jnp.where(jnp.abs(t) < 1, t**2 / 2, jnp.abs(t) - 0.5),
+    "Huber by terms": huber_by_terms,
+    "Huber by clip": lambda t: (
+        jnp.clip(t, -1, 1) ** 2 / 2 + jax.nn.relu(t - 1) + jax.nn.relu(-t - 1)
+    ),
+    "pseudo-Huber": lambda t: jnp.hypot(t, 1) + jnp.sqrt(t**2 + 1),
+    "powers": lambda t: jax.nn.relu(t) ** 2 + (jnp.abs(t) / 2) ** 3 + jnp.linalg.norm(t) ** 2,
+    "products": lambda t: jax.nn.relu(t) @ jax.nn.relu(t) + jnp.abs(t) ** (2 + jnp.abs(B[:1])),
+    "a guarded logarithm": lambda t: t * jnp.log(jnp.clip(t, 1e-12)),
+    "complex": lambda t: jnp.abs(1j * t + 1) ** 2,
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize("inner", [lambda x: x, lambda x: A @ x - B], ids=["direct", "affine"])
+def test_smooth_functions_stay_as_written_also_beside_a_true_kink(name, inner):
+    """With nothing lifted, the solver is the one for smooth functions, step for step."""
+
+    def smooth(x):
+        return jnp.sum(SMOOTH[name](inner(x)))
+
+    assert kinks_of(smooth) == []
+    assert kinks_of(lambda x: smooth(x) + jnp.abs(x).sum()) == ["abs"]
+    assert kinks_of(lambda x: jnp.abs(x).sum() + smooth(x)) == ["abs"]
+
+
+@pytest.mark.parametrize(
+    ("h", "names"),
+    [
+        (lambda x: jnp.clip(x, 1).sum() - jnp.clip(x, max=1).mean(), "max min"),
+        (lambda x: optax.hinge_loss(A @ x, np.sign(B)).mean(), "max"),
+        (
+            lambda x: jnp.linalg.norm(x, np.inf) - x.reshape(2, 5).min(1).sum(),
+            "abs reduce_max reduce_min",
+        ),
+        (
+            lambda x: jnp.linalg.norm(x.reshape(5, 2), axis=0, keepdims=True).max(),
+            "sqrt reduce_max",
+        ),
+        (lambda x: jnp.sqrt((x.reshape(2, 5) ** 2).reshape(5, 2).T.sum(0)) @ B[:5], "sqrt"),
+        (lambda x: jax.vmap(lambda v: jnp.sqrt(v @ v))(x.reshape(2, 5)).sum(), "sqrt"),
+        (lambda x: optax.tree.norm([x[:3], x[3:]]) + jnp.std(A @ x), "sqrt sqrt"),
+        (lambda x: jnp.hypot(x[:5], x[5:]).sum(), "hypot"),
+        (lambda x: jnp.exp(jnp.abs(x)).sum() + x @ jnp.maximum(x, 1), ""),
+    ],
+)
+def test_spellings(h, names):
+    assert kinks_of(h) == names.split()
