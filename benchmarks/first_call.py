@@ -1,12 +1,14 @@
 """The first answer in a fresh process, beside Optimistix's. Run `python -m benchmarks.first_call`.
 
-With arguments, it is that fresh process: it runs one workload and prints its time.
+With arguments, it is that fresh process: it runs one workload and prints its times.
 """
 
+import functools
 import os
 import subprocess
 import sys
 import tempfile
+import time
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +17,12 @@ import optimistix
 from scipy.optimize import nnls
 
 import minimax_jax as mj
-from benchmarks.timing import describe_machine, duration, header, once, race, row
+from benchmarks import OPTIMISED
+from benchmarks.timing import best_times, describe_machine, duration, header, once, race, row
 from testbed import cases, kink_cases
 
 SIZE, ROUNDS = 150, 3
+STEADY = 10  # calls that go on for this many first calls' time are steady use
 
 
 def newton():
@@ -41,7 +45,7 @@ def newton():
 def game(size=SIZE):
     payoffs = cases.gaussian(size, size)
     return (
-        lambda data: mj.problems.matrix_game(data).solve(),
+        lambda data, weight=1.0: mj.problems.matrix_game(weight * data).solve(),
         payoffs,
         lambda solution: cases.game_gap(payoffs, solution.x, solution.y),
     )
@@ -49,11 +53,15 @@ def game(size=SIZE):
 
 def robust_learning():
     samples = cases.synthetic_samples(SIZE - 20, 20)
-    return (
-        lambda data: cases.robust_logistic_problem(*data).solve(),
-        samples,
-        lambda solution: cases.robust_logistic(*samples).check(solution.x, solution.y),
-    )
+
+    def solve(data, weight=1.0):
+        def losses(*arguments):
+            return weight * cases.logistic_losses(*arguments)
+
+        options = {"penalty": cases.PENALTY, "weight_decay": cases.WEIGHT_DECAY}
+        return mj.problems.robust_learning(losses, np.zeros(20), data, **options).solve()
+
+    return solve, samples, lambda s: cases.robust_logistic(*samples).check(s.x, s.y)
 
 
 def program():
@@ -61,9 +69,11 @@ def program():
     A, b = cases.gaussian(SIZE // 2, SIZE, seed=2), np.full(SIZE // 2, 0.5)
     Q = root.T @ root / SIZE
 
-    def solve(data):
+    def solve(data, weight=1.0):
         Q, c, A, b = data
-        return mj.minimize(lambda x: x @ Q @ x / 2 + c @ x, np.zeros(SIZE), x_set=mj.Polytope(A, b))
+        return mj.minimize(
+            lambda x: x @ Q @ x / 2 + weight * (c @ x), np.zeros(SIZE), x_set=mj.Polytope(A, b)
+        )
 
     def error(solution):
         """Of feasibility, and of stationarity and complementarity at the best multipliers."""
@@ -77,7 +87,13 @@ def program():
 
 def lasso():
     pair = kink_cases.lasso(2 * SIZE, SIZE)
-    return lambda data: pair.solve(*data), pair.args, lambda s: pair.cost(s.x) - pair.optimum()
+    *data, penalty = pair.args
+
+    def solve(data, weight=1.0):
+        closed_over = weight * float(penalty)
+        return mj.minimize(lambda x: kink_cases.lasso_loss(x, *data, closed_over), np.zeros(SIZE))
+
+    return solve, data, lambda solution: pair.cost(solution.x) - pair.optimum()
 
 
 def quadrature():
@@ -97,36 +113,50 @@ def quadrature():
 def build(workload):
     """Calls outside and inside `jit`, and a check of their answer."""
     solve, data, error = workload()
-    data, jitted = jax.block_until_ready(jax.device_put(data)), jax.jit(solve)
+    data = jax.block_until_ready(jax.device_put(data))
 
     def check(result):
         assert error(result) <= 1e-7
 
-    return {"outside": lambda: solve(data), "inside": lambda: jitted(data)}, check
+    ways = {"outside": solve, "inside": jax.jit(solve)}
+    return {where: functools.partial(way, data) for where, way in ways.items()}, check
+
+
+def in_this_process(name, where):
+    """The times of the first call and, for ours outside `jit`, of one with another constant."""
+    jnp.zeros(1).block_until_ready()  # the backend's start is nobody's solve
+    calls, check = build(globals()[name])
+    first, result = once(calls[where])
+    repeat = np.nan
+    if where == "outside" and name != "newton":
+        repeat, other = once(lambda: calls[where](weight=1.5))
+        assert other.converged and other.value != result.value
+    check(result)
+    return first, repeat
 
 
 def in_fresh_process(workload, where, cache=None):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}
     command = [sys.executable, "-m", "benchmarks.first_call", workload.__name__, where]
-    return float(subprocess.check_output(command, env=environment))
+    return [float(word) for word in subprocess.check_output(command, env=environment).split()]
 
 
 def first_calls():
-    header("Problem", "`jit`", "Ours", "Optimistix", "Ratio", "Ours, from the cache")
-    titles = {game: "Game", robust_learning: "Robust learning", program: "QP on a polytope"}
+    header("Problem", "`jit`", "Ours", "Optimistix", "Ratio", "Another constant", "Cached")
+    titles = {game: "Game", robust_learning: "Robust learning", program: "QP", lasso: "Lasso"}
     for where in ("outside", "inside"):
         rounds = [[in_fresh_process(w, where) for w in (newton, *titles)] for _ in range(ROUNDS)]
-        theirs, *ours = np.min(rounds, axis=0)
-        for (workload, title), seconds in zip(titles.items(), ours, strict=True):
+        (theirs, _), *ours = np.min(rounds, axis=0)
+        for (workload, title), (first, repeat) in zip(titles.items(), ours, strict=True):
             with tempfile.TemporaryDirectory() as cache:
-                _, cached = (in_fresh_process(workload, where, cache) for _ in range(2))
-            ratio = f"{seconds / theirs:.1f}"
-            row(title, where, duration(seconds), duration(theirs), ratio, duration(cached))
+                _, (cached, _) = (in_fresh_process(workload, where, cache) for _ in range(2))
+            times = duration(first), duration(theirs), f"{first / theirs:.1f}"
+            row(title, where, *times, duration(repeat) if repeat > 0 else "", duration(cached))
 
 
 def warm_calls():
-    header("Warm call", "Outside `jit`", "Inside")
+    header("Warm call", "Outside `jit`, at first", "In steady use", "Inside")
     titles = {
         lambda: game(10): "10×10 game",
         robust_learning: "Robust learning",
@@ -134,20 +164,22 @@ def warm_calls():
     }
     for workload, title in titles.items():
         calls, check = build(workload)
+        first, _ = once(calls["outside"])
+        early = best_times({"quick": calls["outside"]}, seconds=first / 5)["quick"]
+        end = time.perf_counter() + STEADY * first
+        while time.perf_counter() < end:
+            calls["outside"]()
         timings = race(calls).values()
         for timing in timings:
             check(timing.result)
-        row(title, *(duration(timing.warm) for timing in timings))
+        row(title, duration(early), *(duration(timing.warm) for timing in timings))
 
 
 if __name__ == "__main__":
+    os.environ["XLA_FLAGS"] = os.environ["XLA_FLAGS"].removesuffix(OPTIMISED)
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1:]:
-        jnp.zeros(1).block_until_ready()  # the backend's start is nobody's solve
-        calls, check = build(globals()[sys.argv[1]])
-        seconds, result = once(calls[sys.argv[2]])
-        check(result)
-        print(seconds)
+        print(*in_this_process(*sys.argv[1:]))
     else:
         describe_machine()
         first_calls()

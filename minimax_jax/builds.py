@@ -21,7 +21,11 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 _logger = logging.getLogger("minimax_jax")
 
 _LEVEL = "xla_backend_optimization_level"
-_QUICK_OPTIONS: dict[str, Any] = {_LEVEL: 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: dict[str, Any] = {
+    _LEVEL: 0,
+    "xla_cpu_use_fusion_emitters": False,  # they compile each kernel through a pipeline of its own
+    "xla_cpu_parallel_codegen_split_count": 1,  # splitting costs more than unoptimised code does
+}
 
 _MOST_ENTRIES = 2e9  # written in a whole solve; unoptimised, more take longer than optimising does
 _PRICE = 2  # of the optimised build, in first calls of the quick one

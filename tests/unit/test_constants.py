@@ -52,20 +52,12 @@ def test_one_compiled_program_follows_each_constant(name):
     assert len(traces) == 1
 
 
-def huber(width):
-    def h(x):
-        inner = jnp.minimum(jnp.abs(x), 2.0)
-        return jnp.sum(inner**2 / 2 + width * (jnp.abs(x) - inner))
-
-    return h
-
-
 DISTINCT = {
     "exponent": (lambda a: lambda x: jnp.sum(jnp.abs(x) ** a), 1.0, 1.5),
     "root": (lambda a: lambda x: jnp.sum(x**2) ** a, 0.5, 1.5),
     "offset under a root": (lambda a: lambda x: jnp.sqrt(x @ x + a), 0.0, 1.0),
-    "squared hinge": (lambda a: lambda x: jnp.sum(jnp.maximum(x, a) ** 2), 0.0, 1.0),
-    "kinks that cancel": (huber, 2.0, 3.0),
+    "clip of a norm": (lambda a: lambda x: jnp.maximum(jnp.abs(x), a).sum(), 0.0, 1.0),
+    "squared hinge": (lambda a: lambda x: jnp.sum(jnp.maximum(x, a) ** 2 + jnp.abs(x)), 0.0, 1.0),
     "infinity": (lambda a: lambda x: jnp.minimum(x, a).sum(), 3.0, np.inf),
 }
 
