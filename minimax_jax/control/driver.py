@@ -57,7 +57,7 @@ def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
 
 
 def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
-    """Replace a converged point by one exactly on its active bounds, if that is no worse."""
+    """Move the best point onto its active bounds, if that is no worse or ends a stall."""
     problem, best = monitor.problem, run.best
     size, force = one_pass(norms=[best.z, run.magnitude])
     step = ratio(_SNAP * jnp.maximum(1, size), force)
@@ -68,9 +68,12 @@ def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
     certificate, unit = problem.certificate(point), run.trend.unit
     scales = run.magnitude, run.sensitivity
     now = stopping.measure(problem, point, certificate, *scales, monitor.tol, unit)
-    passes = now.shortfall <= jnp.maximum(run.best_measure.shortfall, accuracy(size).target)
+    converged = run.status == Status.CONVERGED
+    allowed = jnp.maximum(jnp.where(converged, run.best_measure.shortfall, 0), accuracy(z).target)
+    passes = now.shortfall <= allowed
     passes &= jnp.isfinite(now.shortfall) | (now.residual <= run.best_measure.residual)
-    better = (run.status == Status.CONVERGED) & point.is_finite() & passes
+    better = (converged | (run.status == Status.STALLED)) & point.is_finite() & passes
+    run = run._replace(status=jnp.where(better, int(Status.CONVERGED), run.status))
     return run.enter(point, now, jnp.array(False), better).spend(gradients=1)
 
 

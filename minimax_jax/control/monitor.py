@@ -110,7 +110,8 @@ class Monitor:
             trend=select(usable, trend, run.trend._replace(idle=run.trend.idle + steps)),
         )
         # A step that went wrong, or one that recovers from it, is no sign that progress is over.
-        hovering = (now.backward <= level.acceptable) & ~fell & ~closing
+        astray = (HALVED * now.residual > run.trend.marks.residual) & (now.backward > level.target)
+        hovering = (now.backward <= level.acceptable) & ~(astray | fell | closing)
         stopped = run.trend.stopped(self.pace, run.steps, patiently=~hovering) | stuck
         if self.pace == NEWTON_PACE and problem.region.is_round:
             # Rounding ends the fast steps in a curved cone, and later ones only creep along it.

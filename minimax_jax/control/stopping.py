@@ -94,7 +94,7 @@ def _value_is_rounding(problem: Problem, point: Point, sensitivity: Array) -> Ar
     # Curvature moves the value only by the square of a rounding error.
     slopes = terms if all(problem.linear.structure.zero) else forces + level.rounding * sensitivity
     noise, most, least = one_pass(
-        sums=[slopes * (level.rounding * jnp.abs(z) + tiny(z))],
+        sums=[slopes * level.rounding * sizes(z)],
         maxima=[terms, jnp.where(terms > 0, -terms, -jnp.inf)],
     )
     return (jnp.abs(point.value) < noise) & (-least >= level.target * most)
@@ -131,11 +131,11 @@ def measure(
     at_stake = stake(region, certificate, point.slackness, sizes(z))
     if tol is None:
         worth = level.value / level.acceptable * jnp.abs(point.value) + tiny(z) ** 2
-        doubt = jnp.fmin(at_stake / worth, jnp.maximum(at_stake, jnp.abs(point.value)) / unit)
-        excused = _value_is_rounding(problem, point, sensitivity)
+        negligible = jnp.maximum(at_stake, jnp.abs(point.value)) <= level.target * unit
+        excused = negligible | _value_is_rounding(problem, point, sensitivity)
         if region.exact and all(problem.linear.structure.zero):
             excused |= open_ended == 0  # a game's value is no better defined than its gap
-        shortfall = jnp.maximum(backward, jnp.where(excused, 0, doubt))
+        shortfall = jnp.maximum(backward, jnp.where(excused, 0, at_stake / worth))
         allowed = level.target / z.size * whole_scale, level.target * -least
     else:
         shortfall, allowed = jnp.where(residual <= tol, violation, jnp.inf), (tol, tol)
