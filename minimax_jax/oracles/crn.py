@@ -129,9 +129,9 @@ def crn(
         move, rounding = norm(direction.dz), level.rounding * norm(it.z)
         slow = move > _SLOW * it.move
         settled = move <= level.target * length + rounding
-        settled |= (
-            ~stale & (move >= it.move) & (move <= eps**_NOISY * length + _AMPLIFIED * rounding)
-        )
+        # On the boundary of a curved cone, a point has half the digits.
+        noise = _AMPLIFIED * (level.acceptable * norm(it.z) if region.is_round else rounding)
+        settled |= ~stale & (move >= it.move) & (move <= eps**_NOISY * length + noise)
         gap = interior.complementarity(duals, step)
         scale = jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2
         settled &= gap <= eps**_SETTLED * scale + tiny(z) ** 0.5
