@@ -74,20 +74,25 @@ class Monitor:
         if self.tol is None:
             fresh |= (last.backward <= level.acceptable) | (run.trend.idle == self.pace.settle)
         fresh &= usable
-        span, unit = run.trend.marks.span, run.trend.unit
+        opening = point is run.point  # nothing to compare with, so less to compile
+        span = run.trend.marks.span if problem.region.has_bounds and not opening else None
 
         def probed(known: Array) -> Array:
             found = stopping.sensitivity(problem, point, run.steps, span)
-            if self.tol is not None or not problem.linear.structure.quadratic:
+            if opening or self.tol is not None or not problem.linear.structure.quadratic:
                 return found
             known = jnp.where(jnp.isfinite(last.shortfall), known, 0)  # else it was not fresh
             return jnp.maximum(found, stopping.carried_over(known, run.point, point))
 
         sensitivity = when(fresh, probed, run.sensitivity)
         magnitude = stopping.magnitude(problem, point, sensitivity)
-        now = stopping.measure(problem, point, certificate, magnitude, sensitivity, self.tol, unit)
+        now = stopping.measure(
+            problem, point, certificate, magnitude, sensitivity, self.tol, run.trend.unit
+        )
         distance = diagnosis.solution_distance(problem, point, certificate, magnitude)
-        move = stopping.move(problem, run.point, point)
+        move, from_best = jnp.zeros(2, size.dtype)
+        if not opening:
+            move, from_best = stopping.moves(problem, (run.point, run.best), point)
         trend = run.trend.advance(last, now, size, distance, move, fresh, run.steps, steps)
         converged = usable & (now.shortfall <= level.target)
         fell, closing = now.residual <= HALVED * last.residual, run.trend.closing_in(move)
@@ -97,12 +102,12 @@ class Monitor:
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
             rested = (move <= stopping.AT_REST) & fell & (run.steps > 0)
             converged &= fresh & (rested | (now.backward == 0))
-            run = run.distrust_best(usable & (stopping.move(problem, run.best, point) > 1))
+            run = run.distrust_best(usable & (from_best > 1))
 
         better = usable & run.improved_by(
             point, now, minimising=not problem.objective.layouts[1].size
         )
-        run = run.spend(gradients=fresh * stopping.probes(problem))
+        run = run.spend(gradients=fresh * (1 + (span is not None)))
         run = run.enter(point, now, usable, better | closer | converged)
         run = run._replace(
             sensitivity=sensitivity,

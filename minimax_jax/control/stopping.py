@@ -5,8 +5,10 @@ reach the target while the steps come to rest, or be acceptable once progress ha
 players' stake in that error must be small beside the value.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -32,17 +34,12 @@ class Measure(NamedTuple):
     allowed_residual: Array
 
 
-def probes(problem: Problem) -> int:
-    """How many gradients `sensitivity` takes."""
-    return 1 + problem.region.has_bounds
-
-
-def sensitivity(problem: Problem, point: Point, seed: Array, span: Array) -> Array:
-    """About |J| · sizes(z), entry by entry, where f is known to vary by `span`.
+def sensitivity(problem: Problem, point: Point, seed: Array, span: Array | None) -> Array:
+    """About |J| · sizes(z), entry by entry, from one more gradient, or two with a `span`.
 
     A bound may be a pole of f, so a derivative speaks only for the room between it and z. That room
-    vanishes at a bound of zero, and all of F may vanish with it. So the rest of the entry's size
-    counts by a secant into the set, which is finite even at a pole.
+    vanishes at a bound of zero, and all of F may vanish with it. So if f is known to vary by
+    `span`, the rest of the entry's size counts by a secant into the set, which is finite at a pole.
     """
     z, region, level = point.z, problem.region, accuracy(point.z)
     objective, (lower, upper) = problem.around(point).objective, region.enclosure(z)
@@ -52,7 +49,7 @@ def sensitivity(problem: Problem, point: Point, seed: Array, span: Array) -> Arr
         nearby = region.reflect(z, move * probe(z, seed))
         return finite_or_zero(jnp.abs(objective.value_and_field(nearby)[1] - point.field))
 
-    if not region.has_bounds:
+    if span is None:
         return change(level.acceptable * room) / level.acceptable
     length = jnp.minimum(upper - lower, 1)
     moves = jnp.stack([level.acceptable * room, length * (sizes(z) - room)])
@@ -143,9 +140,10 @@ def measure(
     return Measure(gap, residual, breach, backward, at_stake, shortfall, *allowed)
 
 
-def move(problem: Problem, origin: Point, point: Point) -> Array:
-    """How far a player is from `origin`, as a share of its size there."""
-    split = problem.objective.split
-    peaks = one_pass(maxima=split(abs(point.z - origin.z)) + split(sizes(origin.z)))
-    moves, limits = peaks[: len(peaks) // 2], peaks[len(peaks) // 2 :]
-    return jnp.maximum(ratio(moves[0], limits[0]), ratio(moves[-1], limits[-1]))
+def moves(problem: Problem, origins: Sequence[Point], point: Point) -> Array:
+    """How far a player is from each of the `origins`, as a share of its size there."""
+    split, old = problem.objective.split, jnp.stack([origin.z for origin in origins])
+    parts = jax.vmap(split)(abs(point.z[None] - old)) + jax.vmap(split)(sizes(old))
+    peaks = one_pass(maxima=parts)
+    lengths, limits = peaks[: len(peaks) // 2], peaks[len(peaks) // 2 :]
+    return jnp.maximum(ratio(lengths[0], limits[0]), ratio(lengths[-1], limits[-1]))

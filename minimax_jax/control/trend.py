@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..accuracy import accuracy
@@ -112,7 +113,9 @@ class Trend(NamedTuple):
             (distance > marks.distance, distance),
             (total > 0, move),
         ]
-        due, new = (jnp.stack(column) for column in zip(*updates, strict=True))
+        stacked, places = self.stacked, np.arange(len(updates))
+        for place, (due, new) in enumerate(updates):  # XLA would not fuse so long a `stack`
+            stacked = jnp.where(due & (places == place), new, stacked)
         # A point that meets the target needs no more progress, only confirmation.
         progress = jnp.any(fell) & (now.shortfall > target)
-        return Trend(jnp.where(due, new, self.stacked), jnp.where(progress, 0, self.idle + steps))
+        return Trend(stacked, jnp.where(progress, 0, self.idle + steps))
