@@ -24,7 +24,7 @@ test-docs: .venv-test/installed
 	$(PYTEST) tests/docs
 
 soak: .venv-test/installed
-	$(PYTEST) $(CODE_TESTS) -m soak
+	$(PYTEST) $(CODE_TESTS) -m soak --dist worksteal
 
 # The leak checker turns JAX's caches off, so this is much slower than `make test`.
 strict: .venv-test/installed

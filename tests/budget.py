@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import pytest
 
-_SOLVER = (b"module @jit__solve", b"func.func private @_solve")
+_SOLVER = (b"module @jit__solve ", b"func.func private @_solve(")
 _FOLDER = "JAX_DUMP_IR_TO"
 
 

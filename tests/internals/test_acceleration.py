@@ -35,23 +35,31 @@ def chain_stats(n, method):
 
 
 def textbook_npe_steps(n, rho):
-    """Of the paper's Algorithm 6, so that a slow NPE cannot flatter the outer loops."""
+    """Of the paper's Algorithms 6 and 7, so that a slow NPE cannot flatter the outer loops."""
     case = cases.chain_game(n)
     f, sets = case.problem.f, {"x_set": case.problem.x_set, "y_set": case.problem.y_set}
 
-    @jax.jit
-    def step(z):
-        half = jnp.stack(mj.crn_step(f, *z, regularization=2 * rho, **sets)[0])
-        slopes, rate = jax.grad(f, (0, 1))(*half), 1 / (rho * jnp.linalg.norm(half - z))
-        x, y = z[0] - rate * slopes[0], z[1] + rate * slopes[1]
-        return half, jnp.stack([x.clip(-2 * n, 2 * n), y.clip(0, 2)])
+    lower, upper = np.array([[-2 * n], [0]]), np.array([[2 * n], [2]])
 
-    z = jnp.zeros((2, n))
+    crn = jax.jit(lambda z: jnp.stack(mj.crn_step(f, *z, regularization=2 * rho, **sets)[0]))
+    field = jax.jit(lambda z: jnp.stack(jax.grad(f, (0, 1))(*z)) * np.array([[1], [-1]]))
+
+    def gap(z):
+        slopes = np.array(field(z))
+        return np.sum(slopes * (z - np.where(slopes > 0, lower, upper)))
+
+    z, halves, rates = np.zeros((2, n)), [], []
+    start = gap(z)
     for steps in range(1, 10_000):
-        half, z = step(z)
-        if case.check(*np.asarray(half)) <= n / 100:
+        halves.append(np.array(crn(z)))
+        rates.append(1 / (rho * np.linalg.norm(halves[-1] - z)))
+        z = np.clip(z - rates[-1] * np.array(field(halves[-1])), lower, upper)
+        average = np.average(halves, 0, rates)
+        if min(gap(average), gap(halves[-1])) <= n / 100:
             return steps
-    raise AssertionError("NPE did not converge")
+        if gap(average) <= start / 2:
+            z, start, halves, rates = average, gap(average), [], []
+    raise AssertionError("NPE did not reach the certified gap")
 
 
 def recorded_steps(patch):

@@ -264,11 +264,12 @@ def test_len_with_m_one_is_npe(sets):
     close([lazy.value, lazy.residual], [plain.value, plain.residual], 1e-12)
 
 
-def test_duality_gap_brackets_any_pair():
+@pytest.mark.parametrize("temperature", sampled([0, 0.1], 0))
+def test_duality_gap_brackets_any_pair(temperature):
     payoffs, rng = cases.gaussian(5, 6), np.random.default_rng(0)
-    for case in (cases.game(payoffs), cases.entropic_game(payoffs, 0.1)):
-        p = case.problem
-        for _ in SEEDS:
-            x, y = rng.dirichlet(np.ones(5)), rng.dirichlet(np.ones(6))
-            lower, upper = mj.duality_gap(p.f, x, y, p.args, x_set=p.x_set, y_set=p.y_set, tol=1e-9)
-            assert lower <= case.check(x, y) <= upper <= lower + 2e-9
+    case = cases.entropic_game(payoffs, temperature) if temperature else cases.game(payoffs)
+    p = case.problem
+    for _ in SEEDS:
+        x, y = rng.dirichlet(np.ones(5)), rng.dirichlet(np.ones(6))
+        lower, upper = mj.duality_gap(p.f, x, y, p.args, x_set=p.x_set, y_set=p.y_set, tol=1e-9)
+        assert lower <= case.check(x, y) <= upper <= lower + 2e-9

@@ -74,6 +74,7 @@ def test_markowitz_against_the_worst_covariance():
     assert f(solution.x, corner) > solution.value + 1e-3  # so definiteness binds
 
 
+@soak
 def test_the_largest_determinant_within_a_budget():
     budget = mj.Semidefinite() & mj.Polytope(W.reshape(1, 9), 6)
     solution = mj.minimize(lambda x: -jnp.linalg.slogdet(x)[1], np.eye(3), x_set=budget)

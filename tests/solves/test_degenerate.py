@@ -27,7 +27,13 @@ def solve_game(payoffs):
 def test_every_member_of_a_family_is_solved(name, seeds, precision):
     results = list(degenerate.sweep(degenerate.FAMILIES[name], seeds))
     accuracy = 2e-3 if is_single() else 1e-8
-    assert [r for r in results if r.status != mj.Status.CONVERGED or not r.error <= accuracy] == []
+    assert [r for r in results if not r.error <= accuracy] == []
+    failed = [r for r in results if r.status != mj.Status.CONVERGED]
+    if name == "squares on an orthant":  # docs/solutions.md gives this limit
+        assert {(r.status, r.scale) for r in failed} <= {(mj.Status.STALLED, 1e10)}
+        assert len(failed) <= len(results) / 100
+    else:
+        assert failed == []
     assert np.median([r.steps for r in results]) <= 20
 
 

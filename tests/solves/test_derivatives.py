@@ -96,6 +96,7 @@ def test_non_unique_solution_has_a_value_gradient_but_no_other():
     assert np.isnan(dx).any()
 
 
+@soak
 def test_an_interior_entry_whose_field_is_only_rounding():
     def x(a):
         return minimax_solve(lambda x, y: y * (x - a) - y**2 / 2, 0.5, 0.5, x_set=mj.Box(-1, 1)).x
@@ -156,7 +157,9 @@ def answer_on(name, **options):
 @pytest.mark.parametrize("name", sampled(SETS, "L1Ball", "Constraint"))
 def test_against_finite_differences_to_second_order(name):
     answer = answer_on(name)
-    check_grads(answer, (TARGET, 1.0), order=2, modes=["rev"], eps=1e-5, atol=1e-5, rtol=1e-5)
+    check_grads(
+        answer, (TARGET, np.ones(())), order=2, modes=["rev"], eps=1e-5, atol=1e-5, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -164,7 +167,9 @@ def test_against_finite_differences_to_second_order(name):
 )
 def test_matrix_free_against_finite_differences(name):
     answer = answer_on(name, hessian="matrix-free")
-    check_grads(answer, (TARGET, 1.0), order=1, modes=["fwd"], eps=1e-4, atol=1e-5, rtol=1e-5)
+    check_grads(
+        answer, (TARGET, np.ones(())), order=1, modes=["fwd"], eps=1e-4, atol=1e-5, rtol=1e-5
+    )
 
 
 @soak

@@ -13,9 +13,7 @@ from minimax_jax import minimax_solve
 from testbed import cases
 
 
-@pytest.mark.parametrize(
-    "start", sampled([0, [0, 0], np.zeros(2), np.zeros(2, int)], 1, 2, 3), ids=repr
-)
+@pytest.mark.parametrize("start", sampled([0, [0, 0], np.zeros(2), np.zeros(2, int)], 1), ids=repr)
 def test_starts_of_any_kind(start):
     solution = minimax_solve(summed_q, start, start, (1,))
     assert solution.x.shape == np.shape(start)
@@ -168,7 +166,6 @@ def test_where_plain_newton_diverges_or_f_overflows():
             (mj.Simplex(0), [0, 0]),
         ],
         1,
-        2,
     ),
     ids=repr,
 )

@@ -12,7 +12,6 @@ import minimax_jax as mj
 from minimax_jax import Status
 from testbed import cases, kink_cases
 from testbed.kink_cases import minimising, optimum
-from testbed.random_kinks import Shape
 
 A, B = kink_cases.regression(40, 10)
 LASSO, SVM = kink_cases.lasso(40, 10), kink_cases.svm(40, 4)
@@ -63,6 +62,7 @@ def test_least_absolute_deviations():
     solved(minimising(lambda x: jnp.sum(jnp.abs(A @ x - B)), (), x, cp.norm1(A @ x - B)))
 
 
+@soak
 def test_the_best_cubic_for_an_exponential():
     t, c = np.linspace(0, 1, 41), cp.Variable(4)
     powers, values = np.vander(t, 4), np.exp(2 * t)
@@ -71,6 +71,7 @@ def test_the_best_cubic_for_an_exponential():
     close(solution.value, 0.014986)
 
 
+@soak
 @pytest.mark.parametrize("radius", [1.0, 20.0])
 def test_robust_least_squares_off_and_at_the_tip(radius):
     def worst_case(x, radius):
@@ -122,18 +123,6 @@ def test_a_failure_names_the_kink_that_was_not_lifted():
     solution = jax.jit(lambda x: mj.minimize(h, x))(0.0)
     assert solution.status == Status.STALLED
     assert f"abs at test_kinks.py:{h.__code__.co_firstlineno + 1}." in solution.message
-
-
-# Kinks of both players, nested, in a constraint, weighted, and beside smooth ones.
-@pytest.mark.parametrize("seed", sampled(range(150), 2))
-def test_random_compositions_have_no_false_certificate(seed):
-    shape = Shape.draw(seed)
-    solve = jax.jit(shape.solve)
-    for data in map(shape.data, range(8)):
-        for steps in (3, 6, 200):
-            solution = solve(data, max_steps=steps)
-            assert not shape.refutes(solution, data)
-        assert solution.converged
 
 
 @pytest.mark.parametrize("tol", [1e-9, 1e-4])

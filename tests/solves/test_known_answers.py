@@ -122,7 +122,9 @@ def test_npe_needs_few_factorisations():
     assert solved("entropic 0.01", NPE).stats.factorizations <= 25
 
 
-@pytest.mark.parametrize("name", ["square", "degenerate", "entropic 0.1", "entropic 0.001"])
+@pytest.mark.parametrize(
+    "name", sampled(["square", "degenerate", "entropic 0.1", "entropic 0.001"], 2, 3)
+)
 def test_gap_bounds_the_true_gap(name):
     case = KNOWN[name][0]
     for tol in (1e-1, 1e-3, 1e-6, 1e-10):

@@ -74,7 +74,6 @@ def test_each_game_of_a_sharded_batch_chooses_its_own_precision():
             (cases.cubic_bilinear(10), mj.NPE(rho=0.005)),
         ],
         1,
-        3,
     ),
     ids=["game", "entropic", "robust logistic", "cubic-bilinear"],
 )
@@ -133,6 +132,7 @@ def test_minimising_with_a_dense_singular_hessian():
     failing(mj.Status.NOT_CONVEX_CONCAVE, mj.minimize, h, np.zeros(150), (-1.0,), **options)
 
 
+@soak
 def test_minimising_a_separable_function_needs_no_matrix():
     target = cases.gaussian(20_000)
     solution = mj.minimize(

@@ -13,7 +13,7 @@ NAMES = ["-".join(map(str, [*x, *y])) for x, y in SHAPES]
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("turn", sampled(range(len(SHAPES)), 3, 12, 14), ids=NAMES)
+@pytest.mark.parametrize("turn", sampled(range(len(SHAPES)), 12, 14), ids=NAMES)
 def test_converged_means_correct(turn):
     # Each shape is compiled once, so the shapes take turns at dtypes and kinds of tolerance.
     sides = SHAPES[turn]

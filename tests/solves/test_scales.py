@@ -46,6 +46,7 @@ def test_linear_programs_in_any_units(accuracy):
         close(solution.value / (price * amount * optimum), 1, accuracy)
 
 
+@soak
 def test_a_polytope_far_from_the_start(accuracy):
     """A transport problem, whose equalities are redundant."""
     rows = np.r_[np.kron(np.eye(2), np.ones(3)), np.kron(np.ones(2), np.eye(3))]
@@ -88,6 +89,7 @@ def test_regression_on_calendar_years(float32):
     np.testing.assert_allclose(solution.x, np.linalg.lstsq(features, targets)[0], rtol=1e-2)
 
 
+@soak
 def test_the_gap_of_an_infeasible_pair_is_infinite():
     payoffs = np.array([[1.0, 2], [3, 1]])
     sets = {"x_set": mj.Simplex(), "y_set": NonNegative() & mj.Polytope(A_eq=[[1, 1]], b_eq=[1])}

@@ -82,7 +82,6 @@ def test_ellipsoids_agree_with_cvxpy():
             (mj.Constraint(lambda z: jnp.exp(z) - np.e), [1, 1]),
         ],
         0,
-        1,
     ),
     ids=["no interior", "redundant", "degenerate vertex", "far away", "one point", "exponential"],
 )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, failing, sampled, soak
+from helpers import close, failing, soak
 from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
 from scipy.optimize import linprog
@@ -213,7 +213,8 @@ def third_differences(size):
     return mj.Polytope(A_eq=rows, b_eq=0)
 
 
-@pytest.mark.parametrize("size", sampled([1000, 1100], 0), ids=["dense check", "sparse check"])
+@soak
+@pytest.mark.parametrize("size", [1000, 1100], ids=["dense check", "sparse check"])
 def test_ill_conditioned_equalities_do_not_hide_concavity(size):
     x_set = third_differences(size) & mj.Box(-1, 1)
     failing(

@@ -163,6 +163,7 @@ def test_a_distant_solution_on_a_straight_slope_is_found(dtype):
         close(solution.x / shift, 1, 1e-4)
 
 
+@soak
 @either_precision
 def test_a_distant_bend_is_not_taken_for_a_runaway(dtype):
     solve = jax.jit(lambda c: mj.minimize(lambda x: jnp.hypot(1, x - c) + 0.6 * (x - c), dtype(0)))

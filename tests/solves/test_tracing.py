@@ -212,7 +212,7 @@ def test_a_concave_sum_in_a_reference_is_not_taken_for_a_line():
 def test_the_logger_speaks_once_for_each_compilation(caplog):
     with caplog.at_level(logging.INFO, "minimax_jax"), jax.check_tracer_leaks(False):
         for shift in (0.0, 1.0):
-            mj.problems.matrix_game(np.eye(3, 5) + shift).solve()
+            jax.eval_shape(mj.problems.matrix_game(np.eye(3, 5) + shift).solve)
     (message,) = (record.getMessage() for record in caplog.records if record.name == "minimax_jax")
     assert "3 entries of x, 5 of y and 2 constraint rows" in message
     assert "zero in x, zero in y, with a constant coupling" in message

@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import distance_to, q
+from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 import minimax_jax as mj
@@ -15,6 +16,10 @@ from minimax_jax import minimax_solve, problems
 
 def call(f=distance_to, x0=(0.0, 0.0), **options):
     return minimax_solve(f, np.array(x0), 0.0, options.pop("args", (1.0,)), **options)
+
+
+def step_from(snapshot):
+    return mj.crn_step(q, 0.0, 0.0, (1.0,), regularization=1.0, snapshot=snapshot)
 
 
 MISTAKES = [
@@ -50,6 +55,26 @@ MISTAKES = [
     (lambda: mj.MinimaxAIPE(gamma=0), "gamma must be positive"),
     (lambda: mj.MinimaxAIPE(minimizer=mj.NPE()), "minimizer must be"),
     (lambda: mj.FirstOrder(0.1), "optax_optimizer must be"),
+    (lambda: call(f=lambda x, y, c: x[0] > y), "f must return a real number"),
+    (lambda: call(history=jnp.array(3)), "history must be a Python integer"),
+    (lambda: call(progress=1), "progress must be True or False"),
+    (lambda: call(x_set=mj.Box({"a": 0, "b": 1}, 2)), "lower must be an array or a pytree like"),
+    (lambda: call(x_set=mj.Polytope([1, 2, 3], 1)), r"A_ub must be a matrix with 2"),
+    (
+        lambda: call(method=mj.MinimaxAIPE(rho=1), x_set=mj.Box(0, None) & mj.Reals()),
+        "is unbounded",
+    ),
+    (lambda: mj.Box(np.zeros(2), np.ones(3)), "lower and upper must broadcast"),
+    (lambda: mj.Box(0, 1) & 3, "unsupported operand"),
+    (lambda: problems.lagrangian(abs, 0.0, inequality=lambda x: (x, x)), "must return one array"),
+    (lambda: mj.Constraint(3), "g must be a function"),
+    (lambda: mj.Constraint(abs, np.ones(2)), "Constraint's args must be a tuple"),
+    (lambda: mj.NPE(rho=np.ones(2)), "rho must be a concrete positive number"),
+    (lambda: mj.AIPE(3, 1.0), "prox must be a function"),
+    (lambda: mj.AIPE(abs, None), "gamma must be a positive number"),
+    (lambda: mj.minimize(abs, 1.0, method=mj.AIPE(jnp.maximum, 1.0)), r"prox must return \(z, u\)"),
+    (lambda: step_from(snapshot=0.0), r"snapshot must be a pair \(x, y\)"),
+    (lambda: step_from(snapshot=(np.ones(2), 0.0)), "snapshot must be a pair shaped like"),
 ]
 
 
@@ -62,6 +87,7 @@ def test_errors_name_the_argument(mistake, message):
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
+        (lambda: problems.matrix_game(BCOO.fromdense(np.ones(2))), "payoffs must have 2 dim"),
         (lambda: problems.matrix_game([1, 2]), "payoffs must have 2 dimensions"),
         (lambda: problems.entropic_game([[1]], 0), "temperature must be positive"),
         (lambda: problems.lagrangian(abs, 0.0), "needs inequality or equality"),

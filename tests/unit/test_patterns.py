@@ -10,7 +10,7 @@ from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
 
-from minimax_jax.linalg import fill, host
+from minimax_jax.linalg import costs, fill, host
 from minimax_jax.linalg.factorisers import Ldl, best_offer
 from minimax_jax.matrices import Entries
 from minimax_jax.tracing.colouring import Colouring
@@ -187,3 +187,19 @@ def test_a_zero_pivot_in_a_later_factorisation_is_noticed():
     for values in ([0.0, 1, 0], [1.0, 1, 1]):
         with pytest.raises(RuntimeError, match="pivot"):
             factoriser.factor(np.array(values))
+
+
+def test_the_host_iterates_where_no_factor_would_fit(monkeypatch):
+    monkeypatch.setattr(costs, "MEMORY_LIMIT", 1)
+    matrix, whole = quasi_definite(40, 0.002, seed=9)
+    rhs = gaussian(2040)
+    close(whole @ host.Factors.of(matrix).solve(rhs), rhs, 1e-4)
+
+
+def test_a_zero_diagonal_is_raised_and_a_zero_right_side_is_solved():
+    matrix, whole = quasi_definite(40, 0.01, seed=10)
+    diagonal = np.r_[matrix.diagonal[:2000], np.zeros(40)]
+    whole += sparse.diags_array(diagonal - matrix.diagonal)
+    factors, rhs = host.Factors.of(matrix._replace(diagonal=diagonal)), gaussian(2040)
+    close(whole @ factors.solve(rhs), rhs, 1e-8)
+    close(factors.solve(0 * rhs), 0, 0)
