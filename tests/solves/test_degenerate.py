@@ -34,7 +34,8 @@ def test_every_member_of_a_family_is_solved(name, seeds, precision):
         assert len(failed) <= len(results) / 100
     else:
         assert failed == []
-    assert np.median([r.steps for r in results]) <= 20
+    # Without strict complementarity a step only halves the error, and 37 halvings make 1e-11.
+    assert np.median([r.steps for r in results]) <= 37
 
 
 def test_a_game_of_value_zero_at_pure_strategies(precision):
