@@ -25,10 +25,17 @@ _QUICK_OPTIONS: dict[str, Any] = {
     _LEVEL: 0,
     "xla_cpu_use_fusion_emitters": False,  # they compile each kernel through a pipeline of its own
     "xla_cpu_parallel_codegen_split_count": 1,  # splitting costs more than unoptimised code does
+    # These two go over each loop's body many times, and take a quarter of what is left.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 
 _MOST_ENTRIES = 2e9  # written in a whole solve; unoptimised, more take longer than optimising does
 _PRICE = 2  # of the optimised build, in first calls of the quick one
+
+
+def _is_flag(name: str) -> bool:
+    """Whether the user has set this option."""
+    return name in os.environ.get("XLA_FLAGS", "")
 
 
 def _is_accepted(name: str, value: Any) -> bool:
@@ -41,7 +48,8 @@ def _is_accepted(name: str, value: Any) -> bool:
 
 @functools.cache
 def _quick_options() -> dict[str, Any]:
-    return {name: value for name, value in _QUICK_OPTIONS.items() if _is_accepted(name, value)}
+    unset = (item for item in _QUICK_OPTIONS.items() if not _is_flag(item[0]))
+    return {name: value for name, value in unset if _is_accepted(name, value)}
 
 
 def _entries(jaxpr: Jaxpr) -> float:
@@ -80,7 +88,7 @@ class Builds:
 
     def __call__(self, static: Hashable, *data: Any, steps: int) -> Any:
         """`steps` is about how often the function's main loop will run."""
-        chosen = _LEVEL in os.environ.get("XLA_FLAGS", "") or jax.default_backend() != "cpu"
+        chosen = _is_flag(_LEVEL) or jax.default_backend() != "cpu"
         if chosen or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
             return self._optimised(static, *data)
         account, witness = _account(self, static, *data)

@@ -50,7 +50,9 @@ def test_no_options_are_passed_within_jit(double):
     close(jax.jit(lambda x: double(x)[0] + double(np.ones(3))[0])(jnp.ones(3)), 4)
 
 
-def test_only_a_refused_option_is_dropped(monkeypatch):
+def test_only_an_option_that_is_refused_or_the_users_own_is_dropped(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=algsimp")
     monkeypatch.setitem(builds._QUICK_OPTIONS, "xla_no_such_option", True)
     accepted = builds._quick_options.__wrapped__()
-    assert "xla_no_such_option" not in accepted and "xla_backend_optimization_level" in accepted
+    assert not accepted.keys() & {"xla_no_such_option", "xla_disable_hlo_passes"}
+    assert "xla_backend_optimization_level" in accepted
