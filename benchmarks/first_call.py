@@ -22,7 +22,7 @@ from benchmarks.timing import best_times, describe_machine, duration, header, on
 from testbed import cases, kink_cases
 
 SIZE, ROUNDS = 150, 3
-STEADY = 10  # calls that go on for this many first calls' time are steady use
+STEADY = 5  # calls that go on for this many first calls' time are steady use
 
 
 def newton():
