@@ -14,8 +14,16 @@ from jax.interpreters import batching, mlir
 T = TypeVar("T")
 _Flat = Callable[..., list[Any]]
 
-_choice = Primitive("with_host_or_without")
-_choice.multiple_results = True
+
+class _Choice(Primitive):
+    multiple_results = True
+
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """JAX need not expand the high-level operations inside, since lowering traces them anew."""
+        return False
+
+
+_choice = _Choice("with_host_or_without")
 
 
 def _bind(operands: Any, hosted: _Flat, portable: _Flat) -> list[Any]:
