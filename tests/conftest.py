@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 # The suite is almost all compilation, so trade run time for it.
 flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
-flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion")
+flags.append("--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops")
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
