@@ -11,7 +11,7 @@ import numpy as np
 import minimax_jax as mj
 from benchmarks.timing import describe_machine, duration, header, once, race, row
 from minimax_jax.inputs import prepare
-from minimax_jax.planning import make_plan
+from minimax_jax.kkt.planning import make_plan
 from testbed import cases, sparse_cases
 
 TOL = 1e-8

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .linalg.choice import Plan
+from .kkt.choice import Plan
+from .model.domain import Region
+from .model.operator import Objective
 from .sets.binding import bind, fit_sets
 from .sets.epigraphs import Epigraphs
-from .sets.region import Region
-from .tracing.layout import Layout, PyTree, with_arrays
-from .tracing.objective import Objective
-from .tracing.program import Traced, trace
+from .trace.layout import Layout, PyTree, with_arrays
+from .trace.program import Traced, trace
 
 
 class Inputs(NamedTuple):

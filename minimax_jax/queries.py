@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from .inputs import Inputs, check_scalar, prepare
-from .linalg.choice import Plan, choose
+from .kkt.choice import Plan, choose
+from .kkt.planning import make_plan
 from .methods.minimizers import ANPE
+from .methods.paper.crn import crn
+from .model.domain import Region
+from .model.operator import Objective
+from .model.problem import Problem
 from .numerics import epsilon, join, ratio
-from .oracles.crn import crn
-from .planning import make_plan
-from .problem import Problem
 from .reductions import largest
 from .sets.base import Reals
-from .sets.region import Region
 from .solution import Solution, Status
 from .solve import frozen, run
-from .tracing.layout import Layout, PyTree, with_arrays
-from .tracing.meshes import on_any_mesh
-from .tracing.objective import Objective
-from .tracing.targets import with_host_or_without
+from .trace.layout import Layout, PyTree, with_arrays
+from .trace.meshes import on_any_mesh
+from .trace.targets import with_host_or_without
 
 _FEASIBLE_POWER = 1 / 3  # of ε; a pair from another solver may miss its sets by so much
 

@@ -12,31 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .atoms.remarks import unlifted
 from .builds import Builds
 from .control import interrupts
+from .control.bar import Bar
 from .control.driver import drive
 from .control.monitor import Monitor
-from .control.progress import Bar
-from .control.trend import NEWTON_PACE
+from .control.progress import NEWTON_PACE
 from .derivatives.implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
-from .linalg.choice import Plan, choose
+from .ipm.start import amplification
+from .kkt.choice import Plan, choose
+from .kkt.planning import make_plan
 from .methods.catalogue import MinimaxAIPE, as_saddle_method
 from .methods.minimizers import AIPE, ANPE
 from .methods.recipe import Minimizer, SaddleMethod
-from .newton.start import amplification
+from .model.problem import Point, Problem
 from .notices import warn
 from .numerics import varying
-from .planning import make_plan
-from .problem import Point, Problem
 from .sets.base import Reals
 from .sets.catalogue import is_bounded
 from .solution import Solution, Status, spelled
-from .tracing.layout import PyTree
-from .tracing.meshes import on_any_mesh
-from .tracing.program import Traced, trace
-from .tracing.remarks import unlifted
-from .tracing.targets import with_host_or_without
+from .trace.layout import PyTree
+from .trace.meshes import on_any_mesh
+from .trace.program import Traced, trace
+from .trace.targets import with_host_or_without
 
 _logger = logging.getLogger("minimax_jax")
 

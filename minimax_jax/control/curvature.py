@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kkt import tangents
+from ..model.constraint import Inequalities
+from ..model.problem import Point, Problem
 from ..numerics import embed, epsilon, finite_or_zero, loop, probe, ratio, tiny, varying, when
-from ..problem import Point, Problem
 from ..reductions import one_pass, total
-from ..sets.constraints import Inequalities
-from . import tangents
 
 # Of the search, so that it costs little beside the solve: without a stored matrix, each calls f.
 _MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40

@@ -4,14 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..certificate import Certificate
+from ..atoms import audit as creases
+from ..model.certificate import Certificate
+from ..model.problem import Point, Problem
 from ..numerics import finite_or_zero, ratio, when
-from ..problem import Point, Problem
 from ..reductions import largest, one_pass
 from ..solution import Status
-from . import creases, curvature
-from .ledger import RUNNING, Run
-from .trend import Pace
+from . import curvature
+from .progress import Pace
+from .state import RUNNING, Run
 
 _RUNAWAY_POWER = 3  # without a stall the distance must be far³, beyond any solution's last digit
 _CREEP = 1.5  # the growth, with nothing left at stake, of a point that approaches an infimum

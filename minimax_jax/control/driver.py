@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
+from ..atoms import audit as creases
+from ..model.problem import Point, Problem
 from ..numerics import long_loop, loop, probe, ratio, select, zeros_from
-from ..problem import Point, Problem
 from ..reductions import one_pass
 from ..solution import History, Stats, Status
-from . import creases, diagnosis, history, stopping
-from .ledger import RUNNING, Run
+from . import diagnosis, history, stopping
 from .monitor import Monitor
 from .solver import Solver, unjudged
+from .state import RUNNING, Run
 
 _SNAP = 0.01  # the relative length of the gradient step that shows which bounds are active
 

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..linalg.system import LinearAlgebra
+from ..kkt.system import LinearAlgebra
+from ..model.problem import Point, Problem
 from ..numerics import select, when, zeros_from
-from ..problem import Point, Problem
 from ..reductions import largest
 from ..solution import COUNTS, Stats, Status
 from . import diagnosis, history, stopping
-from .ledger import RUNNING, Run
-from .progress import Bar
+from .bar import Bar
+from .progress import HALVED, NEWTON_PACE, Pace, Trend
+from .state import RUNNING, Run
 from .stopping import Measure
-from .trend import HALVED, NEWTON_PACE, Pace, Trend
 
 
 @dataclasses.dataclass(frozen=True)

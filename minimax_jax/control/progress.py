@@ -1,78 +1,121 @@
-"""A live progress bar, drawn by calls back to the host.
+"""Follow a solve's error and size over time."""
 
-One `Bar` serves every call of a compiled solver, and nothing tells it of an interrupted one. So it
-holds nothing that must be closed, as a tqdm bar would have to be.
-"""
+from typing import NamedTuple
 
-import math
-import sys
-import time
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..solution import Status
-from . import interrupts
+from ..accuracy import accuracy
+from ..numerics import epsilon
+from .stopping import AT_REST, Measure
 
-_WIDTH, _SECONDS_BETWEEN_DRAWS = 24, 0.1
-
-
-class Bar:
-    """Shows how many of the digits between the first error and the tolerance are done."""
-
-    def __init__(self) -> None:
-        self._first_excess = math.inf
-        self._drawn_at = -math.inf
-        self._columns = 0  # of the open line, which the next one must cover
-
-    def _draw(self, step: Array, gap: Array, residual: Array, excess: Array, status: Array) -> None:
-        finished = int(status) >= 0
-        if int(step) == 0 or not math.isfinite(self._first_excess):
-            self._first_excess, self._drawn_at = float(excess), -math.inf
-        if not finished and time.monotonic() - self._drawn_at < _SECONDS_BETWEEN_DRAWS:
-            return
-        self._drawn_at = time.monotonic()
-        done = 1.0 if excess <= 1 else 0.0
-        if 1 < excess < self._first_excess < math.inf:
-            done = 1 - math.log(excess) / math.log(self._first_excess)
-        bar = ("#" * round(done * _WIDTH)).ljust(_WIDTH, "-")
-        measure = (
-            f"gap {float(gap):.2e}" if math.isfinite(gap) else f"residual {float(residual):.2e}"
-        )
-        line = f"[{bar}] step {int(step)}  {measure}"
-        if finished:
-            line += f"  {Status(int(status)).name}"
-        end = "\n" if finished else ""
-        print(f"\r{line.ljust(self._columns)}", end=end, file=sys.stderr, flush=True)
-        self._columns = 0 if finished else len(line)
-
-    def _advance(self, *fields: Array) -> np.bool_:
-        self._draw(*fields)
-        return np.bool_(interrupts.is_pending())
-
-    def show(self, step: Array, gap: Array, residual: Array, excess: Array) -> Array:
-        """Draw from traced code, and tell whether the user has pressed Ctrl-C."""
-        pressed = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(self._advance, pressed, *_fields(step, gap, residual, excess, -1))
-
-    def finish(self, step: Array, gap: Array, residual: Array, status: Array) -> None:
-        excess = jnp.where(status == Status.CONVERGED, 0, jnp.inf)
-        jax.debug.callback(self._draw, *_fields(step, gap, residual, excess, status))
+_PROGRESS = 0.9  # an error must fall to this share of its best, since rounding alone moves it
+HALVED = 0.5  # a fall that only real progress explains, even when rounding is all that is left
+_CONTRACTED = 0.6  # of the last move; towards a degenerate solution, Newton steps only halve
+_STALE = 100  # the change of the error or the size that outdates the measured sensitivity
+_LULL = 10  # a slow solve may go one in this many of its steps without progress
+_PATIENCE = 4  # when in doubt, wait this many times as long
 
 
-def _fields(step: Array, gap: Array, *others: Array | int) -> tuple[Array, ...]:
-    fields = jnp.stack([jnp.asarray(v, gap.dtype) for v in (gap, *others)])
-    return _worst_member(step), *_worst_member(fields)
+class Pace(NamedTuple):
+    """How long a method may reasonably take, in innermost steps."""
+
+    max_steps: int  # the default
+    settle: int  # without progress, before it counts as stopped
+    patience: int  # without progress, far from rounding, before giving up
+    budget: int  # for a subproblem, before Minimax-AIPE makes it easier
 
 
-@jax.custom_batching.custom_vmap
-def _worst_member(values: Array) -> Array:
-    """Under `vmap`, the largest of each value over the batch, so that one bar serves it."""
-    return values
+NEWTON_PACE = Pace(max_steps=2_000, settle=3, patience=100, budget=60)
+NESTED_PACE = Pace(max_steps=100_000, settle=100, patience=5_000, budget=500)
+SLOW_PACE = NESTED_PACE._replace(max_steps=1_000_000, patience=2**30)
 
 
-@_worst_member.def_vmap
-def _over_the_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
-    return _worst_member(jnp.nanmax(values, 0) if batched[0] else values), False
+class Marks(NamedTuple):
+    """Values from the last time that something happened."""
+
+    probed_error: Array  # when the sensitivity was measured
+    probed_size: Array
+    residual: Array  # when each made progress
+    backward: Array
+    stake: Array
+    anchor_error: Array  # when the residual last halved, before it vanished
+    anchor_size: Array  # when the stake fell with it, which it does not in a runaway
+    home: Array  # the size of the method's first point
+    span: Array  # the largest stake so far
+    distance: Array  # from the origin, within which there is provably no solution
+    move: Array  # the last step's, as a share of the point's size
+
+
+class Trend(NamedTuple):
+    stacked: Array  # the `Marks`, so that one kernel updates them all
+    idle: Array  # steps since the last progress
+
+    @classmethod
+    def unknown(cls, like: Array) -> "Trend":
+        maxima = jnp.array([name in ("home", "span", "distance") for name in Marks._fields])
+        return cls(jnp.where(maxima, 0, jnp.inf).astype(like.dtype), jnp.int32(0))
+
+    @property
+    def marks(self) -> Marks:
+        return Marks(*jnp.unstack(self.stacked))
+
+    @property
+    def unit(self) -> Array:
+        """What a small value is small beside. A distant start must not make that large."""
+        return jnp.minimum(self.marks.span, 1)
+
+    def outdated(self, error: Array, size: Array) -> Array:
+        """Whether the sensitivity should be measured again."""
+        marks = self.marks
+        return (_STALE * error <= marks.probed_error) | (size > _STALE * marks.probed_size)
+
+    def vanished(self, now: Measure) -> Array:
+        return now.stake <= epsilon(now.stake) * self.unit
+
+    def closing_in(self, move: Array) -> Array:
+        """Whether the steps still shrink towards a limit, though rounding may hide their gain."""
+        return (self.marks.move > AT_REST) & (move <= _CONTRACTED * self.marks.move)
+
+    def stopped(self, pace: Pace, steps: Array, patiently: Array | bool = False) -> Array:
+        """Whether progress has stopped, after `steps` in all."""
+        wait = jnp.maximum(pace.settle, steps // _LULL)
+        return self.idle >= wait * jnp.where(patiently, _PATIENCE, 1)
+
+    def advance(
+        self,
+        last: Measure,
+        now: Measure,
+        size: Array,
+        distance: Array,
+        move: Array,
+        probed: Array,
+        total: Array,
+        steps: int,
+    ) -> "Trend":
+        """The trend after `steps` more steps, which make `total`."""
+        marks, target = self.marks, accuracy(size).target
+        errors = jnp.stack([now.residual, jnp.maximum(now.backward, target), now.stake])
+        # The start does not count: moving off the boundary may raise the error.
+        least = jnp.stack([marks.residual, marks.backward, marks.stake])
+        share = jnp.where(now.backward <= accuracy(size).rounding, HALVED, _PROGRESS)
+        fell = (total > 0) & (errors < share * least)
+        halved = (now.residual <= HALVED * marks.anchor_error) & ~self.vanished(now)
+        updates = [  # in the order of `Marks`: when each changes, and to what
+            (probed, now.residual),
+            (probed, size),
+            *zip(fell, errors, strict=True),
+            (halved, now.residual),
+            (halved & (now.stake < last.stake), size),
+            ((total <= 1) & (size > marks.home), size),
+            (now.stake > marks.span, now.stake),
+            (distance > marks.distance, distance),
+            (total > 0, move),
+        ]
+        stacked, places = self.stacked, np.arange(len(updates))
+        for place, (due, new) in enumerate(updates):  # XLA would not fuse so long a `stack`
+            stacked = jnp.where(due & (places == place), new, stacked)
+        # A point that meets the target needs no more progress, only confirmation.
+        progress = jnp.any(fell) & (now.shortfall > target)
+        return Trend(stacked, jnp.where(progress, 0, self.idle + steps))

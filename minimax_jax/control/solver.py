@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from ..model.problem import Problem
 from ..numerics import long_loop, zeros_from
-from ..problem import Problem
-from .ledger import Run
 from .monitor import Monitor
+from .state import Run
 
 
 class Ruling(NamedTuple):

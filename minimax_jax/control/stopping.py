@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..accuracy import accuracy, sizes
-from ..certificate import Certificate, stake
+from ..model.certificate import Certificate, stake
+from ..model.problem import Point, Problem
 from ..numerics import epsilon, finite_or_zero, probe, ratio, tiny
-from ..problem import Point, Problem
 from ..reductions import largest, one_pass
 
 AT_REST = 1e-5  # of the point's size; such a step leaves five digits alone, in either precision

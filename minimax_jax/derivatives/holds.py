@@ -13,14 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy, sizes
+from ..atoms.lowering import Arrays, Kinked, Plane, present
 from ..cones import KinkCone
+from ..model.constraint import Linearisation
+from ..model.domain import Region
 from ..numerics import eigh, join, ratio, varying
 from ..reductions import largest
-from ..sets.constraints import Linearisation
 from ..sets.epigraphs import KinkedRows
-from ..sets.region import Region
 from ..sets.spectra import MatrixCone
-from ..tracing.planes import Arrays, Kinked, Plane, present
 
 _Tree = Any
 

@@ -16,21 +16,21 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ..accuracy import accuracy
+from ..atoms.lowering import Plane
 from ..inputs import Inputs
-from ..linalg.choice import Plan, choose
-from ..linalg.krylov import refined
-from ..linalg.matrix_free import MatrixFree
-from ..linalg.system import System
+from ..kkt.choice import Plan, choose
+from ..kkt.krylov import refined
+from ..kkt.matrix_free import MatrixFree
+from ..kkt.system import System
 from ..matrices import Matrix
+from ..model.constraint import Inequalities, Linearisation, Rows
+from ..model.domain import Region
+from ..model.operator import Objective
+from ..model.problem import Point
 from ..numerics import embed, epsilon, join, ratio, split, varying
-from ..problem import Point
-from ..sets.constraints import Inequalities, Linearisation, Rows
 from ..sets.epigraphs import KinkedRows
-from ..sets.region import Region
-from ..tracing.objective import Objective
-from ..tracing.planes import Plane
-from ..tracing.targets import with_host_or_without
-from .faces import Face, find_face, pinned_values
+from ..trace.targets import with_host_or_without
+from .active_set import Face, find_face, pinned_values
 from .holds import on_slopes
 
 _DAMPING_POWER = 0.75  # of ε: above rounding for a singular matrix, yet quick to refine away

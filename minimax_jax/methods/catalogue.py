@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 
 from ..control.monitor import Monitor
+from ..control.progress import NESTED_PACE, NEWTON_PACE, SLOW_PACE
 from ..control.solver import Solver
-from ..control.trend import NESTED_PACE, NEWTON_PACE, SLOW_PACE
-from ..newton.step import AdaptiveNpe
-from ..tracing.layout import PyTree
-from .accelerated import Accelerated
+from ..ipm.step import AdaptiveNpe
+from ..trace.layout import PyTree
 from .first_order import ExtragradientSteps, Operator, UserSteps
 from .minimizers import ALEN, ANPE
-from .npe import Npe
+from .paper.accelerated import Accelerated
+from .paper.npe import Npe
+from .paper.reduction import Regularised
 from .recipe import Needs, SaddleMethod, check_period, check_positive, newton_needs
-from .reduction import Regularised
 
 
 @jax.tree_util.register_static

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..control.diagnosis import abandon
-from ..control.ledger import Run
 from ..control.solver import Stepper
+from ..control.state import Run
+from ..model.problem import Point, Problem
 from ..numerics import ratio
-from ..oracles.extragradient import extragradient
-from ..problem import Point, Problem
 from ..reductions import norm
-from ..tracing.layout import PyTree
+from ..trace.layout import PyTree
+from .paper.extragradient import extragradient
 
 _STIFFNESS_LIMIT = 0.9  # of ηℓ; the method converges while that is below 1
 _SLACK, _QUICK_GROWTH = 0.1, 2  # so far below the limit, a doubled step will pass too

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import jax
 
 from ..control.monitor import Monitor
+from ..control.progress import SLOW_PACE
 from ..control.solver import Solver
-from ..control.trend import SLOW_PACE
-from ..newton.step import AdaptiveNpe
-from ..tracing.layout import PyTree
-from .accelerated import Accelerated
-from .proximal import CrnProx, LazyCrnProx, UserProx
+from ..ipm.step import AdaptiveNpe
+from ..trace.layout import PyTree
+from .paper.accelerated import Accelerated
+from .paper.proximal import CrnProx, LazyCrnProx, UserProx
 from .recipe import Minimizer, Needs, check_period, check_positive, newton_needs
 
 

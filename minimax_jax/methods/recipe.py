@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from ..control.monitor import Monitor
+from ..control.progress import NEWTON_PACE, SLOW_PACE, Pace
 from ..control.solver import Solver
-from ..control.trend import NEWTON_PACE, SLOW_PACE, Pace
 
 
 class Needs(NamedTuple):

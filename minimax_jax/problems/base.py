@@ -11,7 +11,7 @@ from ..matrices import is_sparse, real_sparse
 from ..sets.base import Reals
 from ..solution import Solution
 from ..solve import minimax_solve
-from ..tracing.layout import PyTree, with_arrays
+from ..trace.layout import PyTree, with_arrays
 
 
 @dataclasses.dataclass(frozen=True)

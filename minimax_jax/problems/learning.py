@@ -11,7 +11,7 @@ from jax import Array
 
 from ..inputs import abstract_output, check_scalar
 from ..sets.catalogue import Ball, Simplex
-from ..tracing.layout import PyTree
+from ..trace.layout import PyTree
 from .base import SaddleProblem, real_array, uniform
 
 _DIVERGENCES: dict[str, Callable[[Array], Array]] = {

@@ -9,7 +9,7 @@ from jax import Array
 from ..inputs import abstract_output
 from ..sets.base import Reals
 from ..sets.catalogue import NonNegative
-from ..tracing.layout import PyTree
+from ..trace.layout import PyTree
 from .base import SaddleProblem
 
 Function = Callable[..., Array]

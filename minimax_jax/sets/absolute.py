@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.constraint import Dual, Linearisation, Rows
 from ..reductions import largest
-from .constraints import Dual, Linearisation, Rows
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

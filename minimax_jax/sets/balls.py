@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..cones import Lorentz
+from ..model.constraint import Dual, Inequalities, Linearisation
 from ..numerics import ratio, tiny
-from .constraints import Dual, Inequalities, Linearisation
 from .geometry import Balls
 
 _UNIT_POWER = 1 / 8  # of the least number; a compliance holds the fourth power of a row's unit

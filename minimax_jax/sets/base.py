@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..tracing.layout import Layout, PyTree
-from .constraints import Rows
+from ..model.constraint import Rows
+from ..model.domain import Block, intersect
+from ..trace.layout import Layout, PyTree
 from .folding import intersect_folded
 from .geometry import Space
-from .region import Block, intersect
 
 
 class Set(abc.ABC):

@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 
-from ..tracing.layout import Layout, PyTree, Triangles
+from ..model.domain import Block, Region
+from ..trace.layout import Layout, PyTree, Triangles
 from .base import Set
-from .region import Block, Region
 
 
 def _pairs(sets: PyTree, layout: Layout, name: str) -> tuple[list[tuple[Set, Layout]], PyTree]:

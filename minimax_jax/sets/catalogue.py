@@ -13,19 +13,19 @@ import numpy as np
 from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from ..atoms.lowering import Kinked
 from ..matrices import Entries, Matrix, is_sparse, real_sparse
+from ..model.constraint import Equalities, Inequalities, Rows
+from ..model.domain import Block, interval_block
 from ..notices import warn
 from ..numerics import tiny
-from ..tracing.layout import Layout, PyTree, with_arrays
-from ..tracing.planes import Kinked
-from ..tracing.program import Traced, trace
+from ..trace.layout import Layout, PyTree, with_arrays
+from ..trace.program import Traced, trace
 from .absolute import AbsoluteSum
 from .balls import BallRows
 from .base import Intersection, Set, broadcast, open_block, require, spread
-from .constraints import Equalities, Inequalities, Rows
 from .epigraphs import KinkedRows
 from .geometry import Balls, CrossPolytope, EuclideanBall, Interval, Simplices
-from .region import Block, interval_block
 from .spectra import AnyTrace, MatrixCone, Spectraplex, trace_rows
 from .trees import Plans, Tree
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..atoms.lowering import Arrays, Kinked, Plane
 from ..cones import Lorentz, Orthant
+from ..kkt import elimination as levels
+from ..model.constraint import Barrier, Dual, Inequalities, Linearisation, Patterns
 from ..numerics import join, ratio, varying
-from ..tracing.planes import Arrays, Kinked, Plane
-from . import levels
-from .constraints import Barrier, Dual, Inequalities, Linearisation, Patterns
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..atoms.lowering import Kinked
 from ..matrices import Entries, Matrix, take
-from ..tracing.layout import Layout
-from ..tracing.planes import Kinked
-from ..tracing.program import trace
+from ..model.constraint import Equalities, Inequalities, Rows
+from ..model.domain import Block, intersect, interval_block
+from ..trace.layout import Layout
+from ..trace.program import trace
 from .absolute import AbsoluteSum
-from .constraints import Equalities, Inequalities, Rows
 from .epigraphs import KinkedRows
 from .geometry import Enclosure, Interval
-from .region import Block, intersect, interval_block
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,10 +13,10 @@ from jax import Array
 from ..accuracy import accuracy, sizes
 from ..cones import Spectral
 from ..matrices import Entries
+from ..model.constraint import Barrier, Dual, Formed, Linearisation, Patterns
 from ..numerics import Scalar, eigh, ratio, tiny
 from ..reductions import norm, one_pass
-from ..tracing.layout import Triangles
-from .constraints import Barrier, Dual, Formed, Linearisation, Patterns
+from ..trace.layout import Triangles
 from .geometry import Geometry, Space, project_rows
 
 

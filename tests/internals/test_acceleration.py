@@ -10,8 +10,7 @@ from helpers import close, failing, soak
 
 import minimax_jax as mj
 from minimax_jax import NPE, MinimaxAIPE
-from minimax_jax.methods import aipe
-from minimax_jax.oracles import crn
+from minimax_jax.methods.paper import aipe, crn
 from testbed import cases
 
 

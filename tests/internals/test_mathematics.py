@@ -9,15 +9,15 @@ from scipy.optimize import linprog
 
 import minimax_jax as mj
 from minimax_jax.control.monitor import Monitor
-from minimax_jax.control.trend import SLOW_PACE
+from minimax_jax.control.progress import SLOW_PACE
 from minimax_jax.inputs import prepare
-from minimax_jax.linalg.choice import choose
-from minimax_jax.methods import aipe
-from minimax_jax.methods.npe import Npe
-from minimax_jax.methods.reduction import regularise
-from minimax_jax.oracles.acceptance import SIGMA_SQUARED, proximal_test
-from minimax_jax.oracles.extragradient import extragradient
-from minimax_jax.problem import Problem
+from minimax_jax.kkt.choice import choose
+from minimax_jax.methods.paper import aipe
+from minimax_jax.methods.paper.acceptance import SIGMA_SQUARED, proximal_test
+from minimax_jax.methods.paper.extragradient import extragradient
+from minimax_jax.methods.paper.npe import Npe
+from minimax_jax.methods.paper.reduction import regularise
+from minimax_jax.model.problem import Problem
 from testbed import cases, sparse_cases
 
 N, RHO = 4, 2.0

@@ -12,7 +12,7 @@ GAME = cases.game([[1, 2], [3, 1]]).problem
 
 
 def test_a_batch_draws_one_bar(capsys, monkeypatch):
-    monkeypatch.setattr(mj.control.progress, "_SECONDS_BETWEEN_DRAWS", 0)
+    monkeypatch.setattr(mj.control.bar, "_SECONDS_BETWEEN_DRAWS", 0)
     solve = jax.vmap(lambda payoffs: GAME.solve(args=(payoffs,), progress=True))
     batch = jax.block_until_ready(solve(cases.gaussian(64, 2, 2)))
     jax.effects_barrier()
@@ -23,8 +23,8 @@ def test_a_batch_draws_one_bar(capsys, monkeypatch):
 
 def test_a_shorter_line_covers_the_last(capsys, monkeypatch):
     """The gap becomes finite once a point is feasible, and its name is shorter."""
-    monkeypatch.setattr(mj.control.progress, "_SECONDS_BETWEEN_DRAWS", 0)
-    bar = mj.control.progress.Bar()
+    monkeypatch.setattr(mj.control.bar, "_SECONDS_BETWEEN_DRAWS", 0)
+    bar = mj.control.bar.Bar()
     for step, gap in enumerate([np.inf, 0.5]):
         bar._draw(step, gap, 0.5, 100.0, -1)
     _, first, second = capsys.readouterr().err.split("\r")

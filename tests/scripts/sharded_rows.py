@@ -9,7 +9,7 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import minimax_jax as mj
-from minimax_jax.linalg.refinement import Solver
+from minimax_jax.kkt.refinement import Solver
 from testbed import cases
 
 jax.config.update("jax_enable_x64", True)

@@ -7,7 +7,7 @@ import pytest
 from helpers import close
 from jax import lax
 
-from minimax_jax.tracing.program import trace
+from minimax_jax.trace.program import trace
 
 X = np.array([0.3, -2.0, 1.5])
 

@@ -10,8 +10,8 @@ from helpers import close, looped, sloped
 from jax import lax
 from jax.scipy.special import kl_div, xlogy
 
-from minimax_jax.tracing import identity
-from minimax_jax.tracing.program import trace
+from minimax_jax.trace import identity
+from minimax_jax.trace.program import trace
 
 POINT = (jax.ShapeDtypeStruct((2,), float),)
 

@@ -8,13 +8,13 @@ from helpers import close
 
 import minimax_jax as mj
 from minimax_jax.inputs import prepare
-from minimax_jax.linalg import bordered, kernels
-from minimax_jax.linalg.coupling import Unformed
-from minimax_jax.linalg.dense import Eliminated
-from minimax_jax.linalg.fused import Fused, for_one_factorisation
-from minimax_jax.linalg.system import System
-from minimax_jax.sets.constraints import Linearisation
-from minimax_jax.tracing.units import at_unit
+from minimax_jax.kkt import bordered, kernels
+from minimax_jax.kkt.coupling import Unformed
+from minimax_jax.kkt.dense import Eliminated
+from minimax_jax.kkt.fused import Fused, for_one_factorisation
+from minimax_jax.kkt.system import System
+from minimax_jax.model.constraint import Linearisation
+from minimax_jax.trace.units import at_unit
 from testbed import cases
 
 

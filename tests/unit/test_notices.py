@@ -10,7 +10,7 @@ from helpers import close
 from scipy import sparse
 
 import minimax_jax as mj
-from minimax_jax.tracing.program import trace
+from minimax_jax.trace.program import trace
 
 A = np.array([[2.0, 1], [0, 3]])
 

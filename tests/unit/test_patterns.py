@@ -10,12 +10,12 @@ from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
 
-from minimax_jax.linalg import costs, fill, host
-from minimax_jax.linalg.factorisers import Ldl, best_offer
+from minimax_jax.kkt import costs, fill, host
+from minimax_jax.kkt.factorisers import Ldl, best_offer
 from minimax_jax.matrices import Entries
-from minimax_jax.tracing.colouring import Colouring
-from minimax_jax.tracing.links import TooDense
-from minimax_jax.tracing.sparsity import Indices, find_pattern
+from minimax_jax.trace.colouring import Colouring
+from minimax_jax.trace.dependencies import TooDense
+from minimax_jax.trace.sparsity import Indices, find_pattern
 from testbed.cases import gaussian
 
 N = 24

@@ -7,7 +7,7 @@ import optax
 import pytest
 from helpers import close
 
-from minimax_jax.tracing.program import trace
+from minimax_jax.trace.program import trace
 from testbed import cases, kink_cases
 
 A, B = kink_cases.regression(40, 10)

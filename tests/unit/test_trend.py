@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from minimax_jax.control.progress import NEWTON_PACE, Trend
 from minimax_jax.control.stopping import Measure
-from minimax_jax.control.trend import NEWTON_PACE, Trend
 
 
 def follow(errors, moves=None):

@@ -1,0 +1,1 @@
+"""Kinks, each lowered to an auxiliary variable and a cone constraint."""

@@ -1,0 +1,1 @@
+"""The paper's algorithms and oracles, one in each file."""

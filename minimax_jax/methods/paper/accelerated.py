@@ -1,0 +1,167 @@
+"""One AIPE loop over one player, around any solver of its proximal subproblems.
+
+Minimax-AIPE is this twice: over x on Φ (Algorithm 3), around the same over y on −Ψ (Algorithm 4),
+around a saddle-point solver (Algorithm 5). A-NPE and A-LEN are this once.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...control.solver import Judge, Ruling, Rulings, Solver, may_continue
+from ...control.state import Run
+from ...model.problem import Problem
+from ...numerics import Scalar, if_any, select, zeros_from
+from ...reductions import norm
+from . import aipe, weight
+from .acceptance import Verdict, inexactness, proximal_test
+from .closing import close
+from .forecast import Forecast
+
+
+class State(NamedTuple):
+    inner: Any
+    gamma: Array
+    forecast: Forecast | None
+
+
+def _verdicts(rulings: Rulings) -> list[Verdict]:
+    return [ruling.detail for ruling in rulings if ruling.detail is not None]
+
+
+def _is_led(problem: Problem) -> bool:
+    """Whether an enclosing loop tunes γ, which then serves both players, as in the paper."""
+    return any(cubic.faint for cubic in problem.cubics)
+
+
+@dataclasses.dataclass(frozen=True)
+class Accelerated(Solver):
+    player: int
+    inner: Solver
+    gamma: Callable[[Problem], Scalar] | None  # None: measured, once a subproblem overruns
+    counter: str | None  # the field of `Stats` that counts this loop's completed steps
+    minimizer: Solver | None = None  # M_min; without it the inner solver's own pair serves
+
+    @property
+    def convergent(self) -> bool:
+        return self.inner.convergent
+
+    @property
+    def newtonian(self) -> bool:
+        return self.gamma is None and self.minimizer is None and self.inner.newtonian
+
+    @property
+    def movable(self) -> bool:
+        return self.inner.movable
+
+    @property
+    def _tunes(self) -> bool:
+        return self.gamma is None and self.convergent
+
+    def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
+        inner, run = self.inner.start(problem, run)
+        if self.gamma is not None:
+            gamma = self.gamma(problem)
+        else:  # a solver that may cycle needs subproblems that are well regularised from the start
+            gamma = 0.0 if self.convergent else weight.natural(run)
+        z = run.point.z
+        forecast = Forecast.none(problem, z) if self.player == 0 and self.movable else None
+        return State(inner, jnp.asarray(gamma, z.dtype), forecast), run
+
+    def _test(
+        self, problem: Problem, center: Array, gamma: Array, run: Run, around: list[Verdict]
+    ) -> Verdict:
+        """The player's gradient is an ε-subgradient of Φ or −Ψ, where ε is the partner's gap.
+
+        The test of a loop `around` this one has bounded that already, and far more tightly.
+        """
+        span, point = problem.objective.spans[self.player], run.point
+        if around:
+            inexact = around[-1].gain
+        else:
+            inexact = inexactness(problem, 1 - self.player, point, run.magnitude)
+
+        def test() -> Verdict:
+            z, g = point.z[span], problem.guided_field(point, self.player)
+            slackness = jnp.broadcast_to(point.slackness, point.z.shape)[span]
+            project, lam = problem.region.projection(self.player), gamma * norm(z - center)
+            return proximal_test(project, z, center, g, lam, inexact, slackness)
+
+        if not self._tunes:
+            return test()
+        return if_any(gamma > 0, test, lambda: zeros_from(test)._replace(extragradient=center))
+
+    def _prox(
+        self, problem: Problem, judge: Judge, center: Array, carry: tuple[State, Run, Rulings]
+    ) -> tuple[aipe.Prox, tuple[State, Run, Rulings]]:
+        """The proximal oracle: solve the subproblem until this loop or an outer one is content."""
+        (inner, gamma, forecast), run, _ = carry
+        subproblem = problem.with_cubic(self.player, gamma, center, faint=self._tunes)
+        origin, first_step, budget = run.point.z, run.steps, self.monitor.pace.budget
+        leads = self._tunes and not _is_led(problem)
+        budgeted = leads or not self.convergent
+
+        def judge_too(run: Run) -> Rulings:
+            rulings = judge(run)
+            verdict = self._test(problem, center, gamma, run, _verdicts(rulings))
+            overrun = budgeted and run.steps - first_step >= budget
+            return *rulings, Ruling(verdict.accepted | overrun, verdict)
+
+        if forecast is not None:
+            guess = forecast.point(problem, center, origin)
+            run = self.monitor.observe(run.spend(gradients=1), guess, steps=0)
+        inner, run, rulings = self.inner.solve(subproblem, inner, run, judge_too)
+        if self.minimizer is not None:
+            run, rulings = close(self.minimizer, problem, subproblem, run, rulings, judge_too)
+
+        verdict, z = rulings[-1].detail, run.point.z[problem.objective.spans[self.player]]
+        prox = aipe.Prox(
+            z=z,
+            subgradient=verdict.lam * (center - verdict.extragradient),
+            lam=verdict.lam,
+            value=(-1) ** self.player * problem.value(run.point) + verdict.inexact,
+            error=verdict.lam**2 / gamma,  # λ‖s‖, which is about the subgradient's length
+            valid=verdict.accepted,
+        )
+        if forecast is not None:
+            seen = Forecast(z - center, run.point.z - origin)
+            forecast = select(verdict.accepted, seen, Forecast.none(problem, origin))
+        if leads:
+            share = (run.steps - first_step).astype(z.dtype) / budget
+            gamma = weight.retuned(gamma, share, origin, run)
+        return prox, (State(inner, gamma, forecast), self._count(run, rulings), rulings[:-1])
+
+    def _count(self, run: Run, rulings: Rulings) -> Run:
+        """A step is complete if its answer passed this loop's test, or an outer loop's."""
+        passed = [verdict.accepted for verdict in _verdicts(rulings)]
+        if self.counter is None or not passed:
+            return run
+        return run.spend(**{self.counter: functools.reduce(operator.or_, passed)})
+
+    def solve(
+        self, problem: Problem, state: State, run: Run, judge: Judge
+    ) -> tuple[Any, Run, Rulings]:
+        structure = problem.linear.structure
+        quadratic = structure.constant[self.player] and structure.constant_coupling
+        if self.newtonian and quadratic and problem.convexity(self.player) is None:
+            # This player's ρ is 0, and so its γ: the first subproblem is the problem itself.
+            inner, run, rulings = self.inner.solve(problem, state.inner, run, judge)
+            return state._replace(inner=inner), self._count(run, rulings), rulings
+
+        if self._tunes and _is_led(problem):
+            state = state._replace(gamma=jnp.asarray(problem.cubics[-1].weight))
+        mu = None if self._tunes else problem.convexity(self.player)
+        return aipe.aipe_restart(
+            functools.partial(self._prox, problem, judge),
+            # The centre of a cubic term may lie anywhere; only a proximal oracle needs it feasible.
+            (lambda v: v) if self.newtonian else problem.region.projection(self.player),
+            run.point.z[problem.objective.spans[self.player]],
+            (state, run, zeros_from(judge, run)),
+            lambda carry: may_continue(carry[1], carry[2]),
+            cap=jnp.inf if mu is None else aipe.epoch_cap(state.gamma, mu),
+        )

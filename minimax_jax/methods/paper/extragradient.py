@@ -1,0 +1,49 @@
+"""The extragradient step (Definition 3.3), with its normal vector."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...model.problem import Point, Problem
+from ...numerics import loop, ratio
+from ...reductions import norm
+
+_MOST_TRIALS = 60  # even at the mildest cut, η falls a billionfold
+_AIM = 0.9  # of the limit, so that the next trial is likely to pass
+_DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.7  # one slope may mislead, and every trial costs a gradient
+
+
+class EgStep(NamedTuple):
+    point: Point
+    normal: Array  # c in Lemma 3.1: in the normal cone at the new point
+    eta: Array
+    stiffness: Array  # η times the field's slope along the half step: ηℓ, locally
+    gradients: Array
+
+
+def extragradient(
+    problem: Problem, start: Point, eta: Array, limit: float | None, active: Array | bool = True
+) -> EgStep:
+    """One step from `start`. With a `limit`, η shrinks until the local ηℓ is at most that."""
+    field, project = problem.field(start), problem.region.project_inside
+
+    def trial(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, eta, stiffness, _ = carry
+        if limit is not None:
+            shrink = jnp.clip(_AIM * limit / stiffness, _DEEPEST_CUT, _MILDEST_CUT)
+            shrink = jnp.where(jnp.isfinite(stiffness), shrink, _DEEPEST_CUT)
+            eta = jnp.where(count == 0, eta, eta * shrink)
+        half = problem.evaluate(project(start.z - eta * field))
+        half_field = problem.field(half)
+        stiffness = eta * ratio(norm(half_field - field), norm(half.z - start.z))
+        return count + 1, eta, jnp.where(half.is_finite(), stiffness, jnp.inf), half_field
+
+    carry = jnp.int32(0), eta, jnp.full_like(eta, jnp.inf), field
+    if limit is None:
+        carry = trial(carry)
+    else:
+        carry = loop(lambda c: active & (c[2] > limit) & (c[0] < _MOST_TRIALS), trial, carry)
+    count, eta, stiffness, half_field = carry
+    point = problem.evaluate(project(start.z - eta * half_field))
+    return EgStep(point, (start.z - point.z) / eta - half_field, eta, stiffness, count + 1)

@@ -1,0 +1,117 @@
+"""NPE and LEN with their theorems' constants, and restarts (Algorithms 6 to 9).
+
+NPE is due to Monteiro and Svaiter (2012) and LEN to Chen, Liu and Zhang (2025). Both assume that F
+is monotone with a ρ-Lipschitz Jacobian.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...control.monitor import Monitor
+from ...control.solver import Stepper
+from ...control.state import Run
+from ...model.problem import Point, Problem
+from ...numerics import Scalar, ratio, select
+from .crn import CrnStep, Kept, crn, nothing_kept
+
+_RESTART_FACTOR = 0.5  # Theorem E.1's epochs halve the distance
+_PRECISION = 1e-3  # of λ‖s‖, for CRN's error; so small a one leaves the number of calls as it is
+
+
+def counted_crn(
+    monitor: Monitor,
+    problem: Problem,
+    center: Point,
+    regularization: Scalar,
+    run: Run,
+    m: int = 1,
+    kept: Kept | None = None,
+    expected_length: Scalar = jnp.inf,
+) -> tuple[CrnStep, Run]:
+    """One CRN call, lazy if `m` > 1, with its work entered in the run.
+
+    No theorem covers a call that does not converge, so callers report that as `stuck`.
+    """
+    hessian, run = monitor.hessian(run, center.z, m)
+    if kept is not None:
+        kept = kept._replace(lam=jnp.where(run.age == 1, 0, kept.lam))
+    step = crn(
+        problem,
+        center,
+        hessian,
+        regularization,
+        active=run.running,
+        kept=kept,
+        expected_length=expected_length,
+        precision=_PRECISION,
+    )
+    return step, run.spend(
+        factorizations=step.factorizations, hessian_products=step.hessian_products
+    )
+
+
+class State(NamedTuple):
+    center: Point  # z_t
+    average: Array  # of the half steps, weighted by η
+    weight: Array  # Σ η
+    epoch_error: Array
+    length: Array  # of the last step
+    kept: Kept | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Npe(Stepper):
+    rho: float
+    m: int
+    multiple: float  # λ = multiple · ρ‖s‖: 1 for NPE, 4m for LEN
+
+    @property
+    def movable(self) -> bool:
+        return True
+
+    def resume(self, problem: Problem, state: None, run: Run) -> tuple[State, Run]:
+        point, error = run.point, problem.certificate(run.point).error()
+        kept = nothing_kept(problem, point.z) if self.m > 1 else None
+        return State(
+            point, point.z, jnp.zeros_like(error), error, jnp.full_like(error, jnp.inf), kept
+        ), run
+
+    def suspend(self, state: State) -> None:
+        return None
+
+    def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
+        regularization = 2 * self.multiple * problem.lipschitz(self.rho)
+        oracle, run = counted_crn(
+            self.monitor,
+            problem,
+            state.center,
+            regularization,
+            run,
+            self.m,
+            state.kept,
+            state.length,
+        )
+        half = problem.evaluate(oracle.z)
+        eta = ratio(1.0, oracle.lam)
+        center = problem.evaluate(
+            problem.region.project_inside(state.center.z - eta * problem.field(half))
+        )
+        weight = state.weight + eta
+        average = problem.evaluate(state.average + ratio(eta, weight) * (half.z - state.average))
+
+        # The theorem bounds the average's error, so an epoch ends when that has fallen.
+        error = problem.certificate(average).error()
+        restart = error <= _RESTART_FACTOR * state.epoch_error
+        state = State(
+            select(restart, average, select(center.is_finite(), center, state.center)),
+            average.z,
+            jnp.where(restart, 0, weight),
+            jnp.where(restart, error, state.epoch_error),
+            jnp.where(oracle.lam > 0, 2 * oracle.lam / regularization, jnp.inf),
+            oracle.kept,
+        )
+        better = select(error < problem.certificate(half).error(), average, half)
+        return state, self.monitor.observe(run.spend(gradients=3), better, stuck=~oracle.exact)

@@ -1,0 +1,1 @@
+"""The one form that every input is lowered to, and the way back."""
