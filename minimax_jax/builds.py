@@ -16,7 +16,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from .unstable import Jaxpr, jaxprs_in_params
 
 _logger = logging.getLogger("minimax_jax")
 

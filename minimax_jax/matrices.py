@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
 
 from .numerics import ratio
 from .reductions import norm
+from .unstable import BCOO, BCSR
 
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 

@@ -7,11 +7,10 @@ A place is an earlier value and the number that it equals. So `relu(t - 1)`, `cl
 from collections.abc import Hashable
 
 from ..trace.graph import Value
+from ..trace.primitives import Kind
 from .rules import Kink
 
 Places = frozenset[Hashable]
-
-_TRANSPARENT = frozenset("convert_element_type reshape squeeze broadcast_in_dim max min".split())
 
 
 def _earlier(value: Value, levels: set[float]) -> tuple[Value, set[float]] | None:
@@ -22,7 +21,7 @@ def _earlier(value: Value, levels: set[float]) -> tuple[Value, set[float]] | Non
         return None
     name, first = step.name, moving[0] is step.operands[0]
     c = step.operands[-1 if first else 0].number
-    if name in _TRANSPARENT:
+    if step.kind in Kind.CAST | Kind.RESHAPE | Kind.BROADCAST or name in ("max", "min"):
         return moving[0], levels
     if name in ("neg", "abs"):
         return moving[0], {-a for a in levels} | (levels if name == "abs" else set())

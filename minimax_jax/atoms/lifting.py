@@ -14,39 +14,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
 from ..trace.constants import bind_with
 from ..trace.graph import Graph, Step, Value, exponent
-from ..trace.structure import jax_function
+from ..trace.primitives import Kind, jax_function
+from ..unstable import jaxprs_in_params
 from .breakpoints import Places, places
 from .rules import Kink, recognise
 
 Rule = Callable[[Kink, Array], Array]  # from a kink and its pieces to its stand-in
 
-_COPIES = frozenset(
-    "neg reshape squeeze expand_dims broadcast_in_dim transpose rev slice dynamic_slice gather "
-    "concatenate stack unstack split tile pad dynamic_update_slice scatter select_n copy copy_p "
-    "convert_element_type real conj name pvary sharding_constraint reshard device_put".split()
-)
-_TERMS = frozenset("add add_any sub".split())
-_SUMS = frozenset("reduce_sum cumsum reduce_window_sum scatter-add scatter_add".split())
-_PRODUCTS = frozenset(
-    "mul div dot_general conv_general_dilated bcoo_dot_general bcsr_dot_general".split()
-)
-_SIGN_KEEPING = frozenset(
-    "add mul div reduce_sum reshape squeeze broadcast_in_dim transpose slice concatenate stack "
-    "convert_element_type".split()
-)
-_ROUGH = frozenset(
-    "sign sort top_k cummax cummin clamp floor ceil round reduce_window_max scatter-max "
-    "scatter-min sqrt relu6".split()
-)
-_SCALING = frozenset("mul div neg convert_element_type".split())
+_COPIES = Kind.REARRANGES | Kind.ASSEMBLE | Kind.SCATTER | Kind.SELECT | Kind.NEGATE
+_PRODUCTS = Kind.SCALE | Kind.CONTRACTS
+_KEEPS_SIGN = Kind.REARRANGES | Kind.ASSEMBLE | Kind.ADD | Kind.SCALE | Kind.SUM
 # These are affine more often than not, and a kink of what they return is worth lifting.
-_OPAQUE = frozenset(
-    "scan while cond custom_linear_solve triangular_solve tridiagonal_solve fft imag".split()
-)
+_OPAQUE = Kind.LOOP | Kind.LINEAR_MAP | Kind.COMPLEX
 
 
 class _Facts(NamedTuple):
@@ -73,7 +55,7 @@ def _linear_operands(step: Step, facts: dict[Value, _Facts]) -> list[bool]:
     """In which operands a step is linear, as far as the owners of their kinks can tell."""
     name, operands = step.name, step.operands
     switched = any(v.players and not _is_real(v) for v in (*operands, *step.results))
-    if switched or name not in _COPIES | _TERMS | _SUMS | _PRODUCTS:
+    if switched or step.kind not in _COPIES | Kind.TERM | Kind.POOLS | _PRODUCTS:
         return [False] * len(operands)
 
     def is_linear(k: int) -> bool:
@@ -81,7 +63,7 @@ def _linear_operands(step: Step, facts: dict[Value, _Facts]) -> list[bool]:
         others = [other for i, other in enumerate(operands) if i != k]
         return (name, k) != ("div", 1) and not any(owners & other.players for other in others)
 
-    return [name not in _PRODUCTS or is_linear(k) for k in range(len(operands))]
+    return [step.kind not in _PRODUCTS or is_linear(k) for k in range(len(operands))]
 
 
 @dataclasses.dataclass(eq=False)
@@ -117,7 +99,7 @@ class Lifting:
         kink = recognise(step)
         moving = [v for v in (kink.operands if kink else step.operands) if v.players]
         origins = self._origins(moving)
-        entrywise = len(origins) == 1 and step.name not in _SUMS | (_PRODUCTS - {"mul", "div"})
+        entrywise = len(origins) == 1 and step.kind not in Kind.POOLS | Kind.CONTRACTS
         facts = self._of_kink(kink) if kink else self._of_other(step)
 
         def of(result: Value) -> _Facts:
@@ -159,18 +141,18 @@ class Lifting:
             return _Facts(bent=bool(moving))  # a choice between branches is complete in itself
         if self._smooths(step, unknown_power=2):
             return _Facts(bent=True)
-        bent = any(known[k].bent or not (linear[k] or name in _OPAQUE) for k in moving)
+        bent = any(known[k].bent or not (linear[k] or step.kind in _OPAQUE) for k in moving)
         cancelled: set[Hashable] = set()
         for k in moving:
             own = _places(known[k].lifted)
             beside = frozenset().union(*(known[i].loose for i in moving if i != k))
             if not linear[k]:
                 loose |= own
-            elif name in _TERMS and own & beside:
+            elif step.kind in Kind.TERM and own & beside:
                 linear[k] = False
                 cancelled |= _places(known[k].outermost)
         self._uses[step] = list(zip(step.operands, linear, strict=True))
-        single = name in _COPIES or (len(moving) == 1 and name in _TERMS | {"mul", "div"})
+        single = step.kind in _COPIES or (len(moving) == 1 and step.kind in Kind.TERM | Kind.SCALE)
         signs = (
             f.positive or (v.number or 0) > 0 for f, v in zip(known, step.operands, strict=True)
         )
@@ -181,12 +163,12 @@ class Lifting:
             frozenset().union(*(facts.outermost for facts in passed)),
             bent=bent,
             direct=single and not bent and all(known[k].direct for k in moving),
-            positive=name in _SIGN_KEEPING and all(signs),
+            positive=step.kind in _KEEPS_SIGN and all(signs),
         )
 
     def _vanishes_at_its_kink(self, value: Value) -> bool:
         """Whether it is a multiple of an absolute value, a norm or a clip at zero."""
-        while value.step and value.step.name in _SCALING:
+        while value.step and value.step.kind in Kind.SCALE | Kind.NEGATE | Kind.CAST:
             if len(moving := [v for v in value.step.operands if v.players]) != 1:
                 break
             value = moving[0]
@@ -217,7 +199,7 @@ class Lifting:
                 if any((result, lifted) in wanted for result in step.results):
                     wanted.update(self._operands(step, lifted))
             kink, moving = self.found.get(step), sum(bool(v.players) for v in step.operands)
-            weighted = (kink and kink.even) or (step.name in _PRODUCTS and moving > 1)
+            weighted = (kink and kink.even) or (step.kind in _PRODUCTS and moving > 1)
             if any((r, True) in wanted and (weighted or r in swayed) for r in step.results):
                 swayed.update(value for value, lifted in self._operands(step, True) if lifted)
         return wanted, swayed
@@ -229,7 +211,7 @@ class Lifting:
     @property
     def is_weighted(self) -> bool:
         """Whether one player moves the weights of the other's kinks."""
-        products = (step for step in self.graph.steps if step.name in _PRODUCTS)
+        products = (step for step in self.graph.steps if step.kind in _PRODUCTS)
         return any(
             (step.results[0], True) in self._wanted
             and sum(bool(v.players) for v in step.operands) > 1
@@ -274,7 +256,7 @@ class Lifting:
                 continue
             rough.update(step.operands)
             chosen = step.name in ("select_n", "cond") and step.operands[0].players
-            named = {step.name, jax_function(step.equation)} & _ROUGH
+            named = step.kind is Kind.NONSMOOTH or jax_function(step.equation) == "relu6"
             if (step in self.found or chosen or named) and self.is_plain(step.results[0]):
                 yield step
 

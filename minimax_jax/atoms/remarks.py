@@ -4,18 +4,15 @@ import collections
 import os
 from collections.abc import Iterator
 
-from jax.extend import source_info_util
-from jax.extend.core import jaxprs_in_params
-
 from ..trace.graph import Graph, Step
-from ..trace.structure import jax_function
+from ..trace.primitives import Kind, jax_function
+from ..unstable import jaxprs_in_params, source_info_util
 from .breakpoints import places
 from .lifting import Lifting
 
 _NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
 _NAMES |= {"select_n": "where", "clamp": "clip"}
 _SMOOTH = "logsumexp", "softmax", "log_softmax", "xlogy", "entr"  # though they hold kinks
-_LOOPS = "scan", "while", "cond"
 
 
 def _creases(lifting: Lifting, lifted: bool) -> Iterator[Step]:
@@ -26,7 +23,7 @@ def _creases(lifting: Lifting, lifted: bool) -> Iterator[Step]:
         if not lifted or any(counts[place] > 1 for place in places(kink)):
             yield kink.step
     for step in lifting.graph.steps:
-        if step.name in _LOOPS and any(v.players and lifting.is_plain(v) for v in step.results):
+        if step.kind is Kind.LOOP and any(v.players and lifting.is_plain(v) for v in step.results):
             for body in jaxprs_in_params(step.equation.params):
                 yield from _creases(Lifting(Graph(body, [0] * len(body.invars))), lifted=False)
 

@@ -10,8 +10,7 @@ from jax import Array
 
 from ..trace.graph import Step, Value, exponent
 from ..trace.interpreter import bind
-
-_REARRANGING = frozenset("reshape squeeze broadcast_in_dim transpose rev slice".split())
+from ..trace.primitives import Kind
 
 
 class Squares(NamedTuple):
@@ -71,7 +70,7 @@ def squares(value: Value) -> list[Squares]:
         terms = [term for term in step.operands if term.number != 0]  # as Python's `sum` starts
         parts = [squares(term) if term.aval.shape == value.aval.shape else [] for term in terms]
         return [part for term in parts for part in term] if all(parts) else []
-    if name in _REARRANGING and len(step.operands) == 1:
+    if step.kind in Kind.RESHAPE | Kind.BROADCAST | Kind.SLICE and len(step.operands) == 1:
         each = jax.vmap(lambda layer: bind(step.equation, [layer])[0])
         return [part.then(each) for part in squares(first)]
     if name == "select_n" and first.number is not None:  # as in `jnp.std`

@@ -80,7 +80,7 @@ def _review_stall(problem: Problem, run: Run) -> Run:
     force, terms, size = one_pass(sums=[run.point.field * z], maxima=[run.magnitude, abs(z)])
     runaway = (run.status == Status.STALLED) & _may_escape(problem, run)
     runaway &= (run.trend.marks.distance > far * _horizon(run)) & (terms * size > far * abs(force))
-    if not problem.linear.structure.quadratic:  # a distant bend, too sharp to resolve, looks alike
+    if not problem.linear.structure.affine:  # a distant bend, too sharp to resolve, looks alike
         run = run.spend(gradients=runaway)
         runaway = when(runaway, lambda _: _still_outwards(problem, run), runaway)
     return run._replace(status=jnp.where(runaway, int(Status.UNBOUNDED), run.status))

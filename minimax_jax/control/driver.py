@@ -121,7 +121,7 @@ def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcom
     run = _with_a_wary_attempt(monitor, solver, run) if doubted else _attempt(monitor, solver, run)
     # Only a quadratic is sure to have a true gradient on the boundary.
     if (
-        linear.structure.quadratic
+        linear.structure.affine
         and problem.region.exact
         and any(b.lower is not None for b in problem.region.blocks)
     ):

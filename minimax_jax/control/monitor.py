@@ -79,7 +79,7 @@ class Monitor:
 
         def probed(known: Array) -> Array:
             found = stopping.sensitivity(problem, point, run.steps, span)
-            if opening or self.tol is not None or not problem.linear.structure.quadratic:
+            if opening or self.tol is not None or not problem.linear.structure.affine:
                 return found
             known = jnp.where(jnp.isfinite(last.shortfall), known, 0)  # else it was not fresh
             return jnp.maximum(found, stopping.carried_over(known, run.point, point))

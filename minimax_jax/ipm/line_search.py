@@ -66,7 +66,7 @@ def line_search(
     first = interior.residual(region, z, start_duals, field(start))
     gain, longest = sizes(first, 0), direction.longest
     ahead = interior.moved(start_duals, direction.duals, longest)
-    if not problem.linear.structure.quadratic:
+    if not problem.linear.structure.affine:
         # A barrier that the step leaves as it is excuses no error, or steps would hop across bends.
         pairs = zip(start_duals, direction.duals, strict=True)
         changes = [abs(d.slack * c.weight) + abs(c.slack * d.weight) for d, c in pairs]

@@ -74,6 +74,6 @@ def damping_metric(problem: Problem, z: Array, magnitude: Array) -> Array:
     Those sizes come from a random probe. Where the model errs and the damping steers the steps,
     that scatter would make them zigzag, so a player's entries then share the largest.
     """
-    if not problem.linear.structure.quadratic:
+    if not problem.linear.structure.affine:
         magnitude = problem.objective.largest_per_player(magnitude)
     return magnitude / jnp.maximum(problem.objective.largest_per_player(z), 1)

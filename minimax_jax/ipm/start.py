@@ -49,7 +49,7 @@ def _scales(problem: Problem, z: Array) -> tuple[System, Array]:
     system = System.assemble(problem.objective, 0.0, terms, region.free)
 
     def curved(v: Array) -> Array:
-        return linear.product(linear.hessian(z), v) if linear.structure.quadratic else 0 * v
+        return linear.product(linear.hessian(z), v) if linear.structure.affine else 0 * v
 
     def sweep(index: Array, scale: Array) -> Array:
         samples = (system.product(curved, scale * probe(scale, 2 * index + k)) for k in (0, 1))
@@ -85,7 +85,7 @@ def _lengths(problem: Problem, point: Point) -> Array:
         return ratio(jnp.stack([of_x, of_y]), jnp.sqrt(jnp.stack(counts)))
 
     objective, units, opposed = problem.objective, scale[: z.size], typical(defects, -sides)
-    if not linear.structure.quadratic:
+    if not linear.structure.affine:
         return jnp.maximum(units * objective.per_player(*opposed), 1)
     moves = jnp.maximum(typical(widths, system.signs), _GENEROSITY * opposed)
     # A start on a bound is really a tiny way off it, which must not pass for a scale.
@@ -104,9 +104,9 @@ def start(problem: Problem, run: Run) -> tuple[interior.Duals, Array, Run]:
         isinstance(b.hull, AnyTrace) or (isinstance(b.hull, Interval) and b.lower is not None)
         for b in region.blocks
     )
-    if not region.exact or (unsized and problem.linear.structure.quadratic):
+    if not region.exact or (unsized and problem.linear.structure.affine):
         lengths = _lengths(problem, point)
-        counted = problem.linear.structure.quadratic and not problem.linear.stores_products
+        counted = problem.linear.structure.affine and not problem.linear.stores_products
         run = run.spend(hessian_products=2 * _SWEEPS * counted)
     if region.kinks is not None:
         lengths = jnp.maximum(lengths, region.kinks.distances(z))

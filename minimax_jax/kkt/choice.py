@@ -99,7 +99,7 @@ def rival_seconds(objective: Objective, region: Region) -> float:
         return costs.matrix_free(sizes.work + unknowns)
     if _like_dense_rows(structure.heaviest + sizes.stored, sizes.kept, unknowns):
         return 0
-    constant = structure.quadratic and not (region.kinks and region.kinks.curved_spans)
+    constant = structure.affine and not (region.kinks and region.kinks.curved_spans)
     columns = 0 if constant else costs.products(sizes.kept, structure.work)
     return costs.dense(sizes.kept, unknowns) + columns
 

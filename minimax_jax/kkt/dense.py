@@ -70,7 +70,7 @@ class Whole(LinearAlgebra):
     @classmethod
     def at(cls, objective: Objective, structure: Structure, z: Array) -> "Whole":
         varying = cls(objective, structure)
-        return cls(objective, structure, varying.hessian(z)) if structure.quadratic else varying
+        return cls(objective, structure, varying.hessian(z)) if structure.affine else varying
 
     def hessian(self, z: Array) -> Array | None:
         if self.constant is not None:

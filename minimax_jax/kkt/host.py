@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import buffer_callback
 
 from ..numerics import varying
+from ..unstable import buffer_callback
 from . import costs
 from .refinement import Pattern, Solver
 

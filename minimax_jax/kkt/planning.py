@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 from scipy import sparse
 
 from ..inputs import Inputs
@@ -23,6 +22,7 @@ from ..trace.colouring import Colouring
 from ..trace.dependencies import Pattern, TooDense
 from ..trace.sparsity import Indices, find_pattern
 from ..trace.structure import Structure
+from ..unstable import ClosedJaxpr
 from . import costs
 from .choice import Plan, rival_seconds
 from .factorisers import best_offer
@@ -167,7 +167,7 @@ def _plan(survey: _Survey, indices: Indices, insisting: bool) -> tuple[Plan, str
     if offer.seconds >= budget:
         raise _NotSparse(f"it would be slower to use {offer.name}")
     colouring = Colouring.of(hessian)
-    products = 0 if survey.structure.quadratic else int(colouring.products)
+    products = 0 if survey.structure.affine else int(colouring.products)
     if offer.seconds + costs.products(products, survey.structure.work) >= budget:
         raise _NotSparse(f"each Hessian would take {products:,} products")
     patterns = tuple(

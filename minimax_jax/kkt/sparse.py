@@ -65,7 +65,7 @@ class Sparse(LinearAlgebra):
         cls, objective: Objective, structure: Structure, z: Array, colouring: Colouring
     ) -> "Sparse":
         varying = cls(objective, structure, colouring)
-        if not structure.quadratic:
+        if not structure.affine:
             return varying
         return dataclasses.replace(varying, constant=varying.hessian(z).values)
 

@@ -162,7 +162,7 @@ class LinearAlgebra(abc.ABC):
     @property
     def evaluates(self) -> bool:
         """Whether a call of `hessian` computes second derivatives."""
-        return not self.structure.quadratic
+        return not self.structure.affine
 
     @property
     def factorises(self) -> bool:

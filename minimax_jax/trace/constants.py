@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
 
-from .interpreter import bind, walk
-from .structure import jax_function
+from ..unstable import JaxprEqn, Literal
+from .interpreter import bind, interpret
+from .primitives import jax_function
 
 _PACKAGE = os.path.join(os.path.dirname(os.path.dirname(__file__)), "")
 
@@ -110,8 +110,7 @@ def bind_with(equation: JaxprEqn, operands: Sequence[Any], constants: Sequence[A
     supply = iter(constants)
 
     def run(body: Any, own: list[Any], *operands: Any) -> list[Any]:
-        inputs = [*getattr(body, "consts", ()), *operands]
-        return evaluate(getattr(body, "jaxpr", body), inputs, own)
+        return evaluate(body, operands, own)
 
     runs = [functools.partial(run, body, take(supply, body)) for body in bodies(equation)]
     with equation.ctx.manager:
@@ -126,4 +125,4 @@ def evaluate(jaxpr: Any, inputs: Sequence[Any], constants: Sequence[Any]) -> lis
         filled = [next(supply) if is_constant(equation, k) else v for k, v in enumerate(operands)]
         return bind_with(equation, filled, take(supply, *bodies(equation)))
 
-    return walk(jaxpr, inputs, rule)
+    return interpret(jaxpr, inputs, rule)

@@ -14,13 +14,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.sparse import BCOO, BCSR
-from jax.extend.core import JaxprEqn
 from scipy import sparse
 from scipy.sparse import csr_array as Pattern
 
 from ..matrices import Entries
+from ..unstable import BCOO, BCSR, JaxprEqn
 from .interpreter import bind
+from .primitives import Kind, kind_of, shape_of
 
 Constant = Callable[[], Any]  # computes a value, or raises `Unknown`
 Operands = Sequence[Pattern | Constant]
@@ -92,13 +92,9 @@ def _pooled(pattern: Pattern, shape: Sequence[int], axes: Sequence[int]) -> tupl
     return _added(pattern, np.broadcast_to(sums, shape), sums.size), sums
 
 
-def _shape(atom: Any) -> tuple[int, ...]:
-    return getattr(atom.aval, "shape", ())
-
-
 def _moving(equation: JaxprEqn, operands: Operands) -> list[tuple[Pattern, tuple[int, ...]]]:
     pairs = zip(operands, equation.invars, strict=True)
-    return [(operand, _shape(atom)) for operand, atom in pairs if isinstance(operand, Pattern)]
+    return [(operand, shape_of(atom)) for operand, atom in pairs if isinstance(operand, Pattern)]
 
 
 def _value(operand: Pattern | Constant) -> Any:
@@ -127,7 +123,7 @@ def _reshaped(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
 
 
 def _entrywise(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
-    full = _shape(equation.outvars[0])
+    full = shape_of(equation.outvars[0])
     parts = [
         pattern if shape == full else _copied(pattern, np.broadcast_to(_numbers(shape), full))
         for pattern, shape in _moving(equation, operands)
@@ -141,15 +137,15 @@ def _moved(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     inputs, count = [], 0
     for operand, atom in zip(operands, equation.invars, strict=True):
         if isinstance(operand, Pattern):
-            inputs.append(count + _numbers(_shape(atom)))
+            inputs.append(count + _numbers(shape_of(atom)))
             count += inputs[-1].size
         elif jnp.issubdtype(atom.aval.dtype, jnp.inexact):
-            inputs.append(np.full(_shape(atom), -1, np.int32))
+            inputs.append(np.full(shape_of(atom), -1, np.int32))
         else:
             inputs.append(operand())
     if "fill_value" in equation.params:
         equation = equation.replace(params=equation.params | {"fill_value": -1})
-    _afford(sum(math.prod(_shape(atom)) for atom in equation.outvars))
+    _afford(sum(math.prod(shape_of(atom)) for atom in equation.outvars))
     stacked = sparse.vstack([pattern for pattern, _ in _moving(equation, operands)], "csr")
     return [_copied(stacked, np.asarray(sources)) for sources in bind(equation, inputs)]
 
@@ -159,8 +155,8 @@ def _scattered(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     base, indices, updates = operands
     parts = [base] if isinstance(base, Pattern) else []
     if isinstance(updates, Pattern):
-        axes, shape = equation.params["dimension_numbers"], _shape(equation.invars[0])
-        windows = (_shape(equation.invars[2])[axis] for axis in axes.update_window_dims)
+        axes, shape = equation.params["dimension_numbers"], shape_of(equation.invars[0])
+        windows = (shape_of(equation.invars[2])[axis] for axis in axes.update_window_dims)
         single = *axes.inserted_window_dims, *axes.operand_batching_dims
         clips = equation.params["mode"] == lax.GatherScatterMode.CLIP
         targets = lax.gather(
@@ -176,11 +172,11 @@ def _scattered(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
 
 
 def _summed(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
-    return [_pooled(_only(operands, 0), _shape(equation.invars[0]), equation.params["axes"])[0]]
+    return [_pooled(_only(operands, 0), shape_of(equation.invars[0]), equation.params["axes"])[0]]
 
 
 def _accumulated(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
-    shape = _shape(equation.invars[0])
+    shape = shape_of(equation.invars[0])
     pattern, sums = _pooled(_only(operands, 0), shape, [equation.params["axis"]])
     return [_copied(pattern, np.broadcast_to(sums, shape))]
 
@@ -189,7 +185,7 @@ def _multiplied(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     """A product with a dense array: sum over the contracted axes, and repeat along the other's."""
     side = int(isinstance(operands[1], Pattern))
     contracted, batch = (tuple(axes[side]) for axes in equation.params["dimension_numbers"])
-    shape, full = _shape(equation.invars[side]), _shape(equation.outvars[0])
+    shape, full = shape_of(equation.invars[side]), shape_of(equation.outvars[0])
     pattern, sums = _pooled(_only(operands, side), shape, contracted)
     free = [axis for axis in range(len(shape)) if axis not in (*batch, *contracted)]
     ones = (1,) * (len(full) - len(batch) - len(free))
@@ -206,12 +202,12 @@ def _sparsely_multiplied(equation: JaxprEqn, operands: Operands) -> list[Pattern
     (left, right), (batch, _) = equation.params["dimension_numbers"]
     if batch or len(left) != 1 or len(size) > 2:
         raise Unknown
-    fields = jnp.ones(_shape(equation.invars[0]), np.float32), *map(_value, operands[1:-1])
+    fields = jnp.ones(shape_of(equation.invars[0]), np.float32), *map(_value, operands[1:-1])
     matrix: Any = (BCOO if len(fields) == 2 else BCSR)(fields, shape=size)  # type: ignore[arg-type]
     entries = Entries.of(matrix if len(size) == 2 else matrix.reshape(*size, 1), np.float32)
     real = np.asarray(entries.values) != 0
     link = _link(np.asarray(entries.rows)[real], np.asarray(entries.columns)[real], entries.shape)
-    order = np.moveaxis(_numbers(_shape(equation.invars[-1])), right[0], 0)
+    order = np.moveaxis(_numbers(shape_of(equation.invars[-1])), right[0], 0)
     return [_along(_copied(pattern, order), list(order.shape), 0, link if left[0] else link.T)]
 
 
@@ -226,9 +222,9 @@ def _window(
 
 
 def _windowed(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
-    pattern, shape, given = _only(operands, 0), list(_shape(equation.invars[0])), equation.params
+    pattern, shape, given = _only(operands, 0), list(shape_of(equation.invars[0])), equation.params
     names = "window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation"
-    for axis, outputs in enumerate(_shape(equation.outvars[0])):
+    for axis, outputs in enumerate(shape_of(equation.outvars[0])):
         width, stride, (before, _), spacing, reach = (given[name][axis] for name in names)
         link = _window(shape[axis], outputs, width, stride, before, spacing, reach)
         pattern = _along(pattern, shape, axis, link)
@@ -240,15 +236,15 @@ def _convolved(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     source, kernel, result = given["dimension_numbers"]  # each: batch, feature, then space
     if given["batch_group_count"] != 1:
         raise Unknown
-    order = _numbers(_shape(equation.invars[0])).transpose(source)
+    order = _numbers(shape_of(equation.invars[0])).transpose(source)
     pattern, shape = _copied(_only(operands, 0), order), list(order.shape)
-    full, groups = [_shape(equation.outvars[0])[k] for k in result], given["feature_group_count"]
+    full, groups = [shape_of(equation.outvars[0])[k] for k in result], given["feature_group_count"]
     features = (np.arange(size) // (size // groups) for size in (full[1], shape[1]))
     pattern = _along(pattern, shape, 1, Pattern(np.equal.outer(*features)))
     names = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
     for axis in range(2, len(shape)):
         stride, (before, _), spacing, reach = (given[name][axis - 2] for name in names)
-        width = _shape(equation.invars[1])[kernel[axis]]
+        width = shape_of(equation.invars[1])[kernel[axis]]
         link = _window(shape[axis], full[axis], width, stride, before, spacing, reach)
         pattern = _along(pattern, shape, axis, link)
     return [_copied(pattern, _numbers(full).transpose(np.argsort(result)))]
@@ -257,34 +253,32 @@ def _convolved(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
 def _mixed(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     """The worst case: every result depends on all that any operand does."""
     everything = _union([_pooled(p, p.shape[:1], [0])[0] for p, _ in _moving(equation, operands)])
-    sizes = [math.prod(_shape(atom)) for atom in equation.outvars]
+    sizes = [math.prod(shape_of(atom)) for atom in equation.outvars]
     _afford(sum(sizes) * max(everything.nnz, 1))
     return [_copied(everything, np.zeros(size, np.int32)) for size in sizes]
 
 
 _RULES = {
-    name: rule
-    for rule, names in {
-        _reshaped: "reshape squeeze expand_dims convert_element_type copy copy_p name pvary "
-        "sharding_constraint reshard reduce_precision",
-        _entrywise: "add add_any sub mul div neg select_n real imag conj complex",
-        _moved: "slice pad concatenate split stack unstack tile rev transpose broadcast_in_dim "
-        "gather dynamic_slice dynamic_update_slice",
-        _scattered: "scatter scatter-add scatter-sub scatter_add scatter_sub",
-        _summed: "reduce_sum",
-        _accumulated: "cumsum",
-        _multiplied: "dot_general",
-        _sparsely_multiplied: "bcoo_dot_general bcsr_dot_general",
-        _windowed: "reduce_window_sum",
-        _convolved: "conv_general_dilated",
+    kind: rule
+    for kinds, rule in {
+        Kind.CAST | Kind.RESHAPE: _reshaped,
+        Kind.TERM | Kind.NEGATE | Kind.SCALE | Kind.SELECT | Kind.COMPLEX: _entrywise,
+        Kind.BROADCAST | Kind.SLICE | Kind.ASSEMBLE: _moved,
+        Kind.SCATTER | Kind.SCATTER_ADD: _scattered,
+        Kind.SUM: _summed,
+        Kind.CUMULATIVE_SUM: _accumulated,
+        Kind.MATMUL: _multiplied,
+        Kind.SPARSE_MATMUL: _sparsely_multiplied,
+        Kind.WINDOW_SUM: _windowed,
+        Kind.CONVOLUTION: _convolved,
     }.items()
-    for name in names.split()
+    for kind in kinds
 }
 
 
 def follow(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     """The patterns of an equation's results."""
     try:
-        return _RULES.get(equation.primitive.name, _mixed)(equation, operands)
+        return _RULES.get(kind_of(equation), _mixed)(equation, operands)
     except Unknown:
         return _mixed(equation, operands)

@@ -9,14 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from ..unstable import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from .constants import bodies, is_constant, take
 from .identity import contents, parameters
-from .structure import called_jaxpr, jax_function
+from .primitives import Kind, called_jaxpr, jax_function, kind_of
 
 _FOLDS: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("convert_element_type", "broadcast_in_dim", "pvary"), float),
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "gt")},
     "square": lambda a: a * a,
 }
@@ -45,6 +44,10 @@ class Step:
         name = self.equation.primitive.name
         return self.equation.params["name"] if name == "jit" else name
 
+    @property
+    def kind(self) -> Kind:
+        return kind_of(self.equation)
+
 
 def _literal(value: Any, aval: Any, slot: int | None = None) -> Value:
     number = float(value) if np.shape(value) == () and not np.iscomplexobj(value) else None
@@ -53,6 +56,7 @@ def _literal(value: Any, aval: Any, slot: int | None = None) -> Value:
 
 def _folded(equation: JaxprEqn, operands: tuple[Value, ...]) -> float | None:
     numbers, fold = [v.number for v in operands], _FOLDS.get(equation.primitive.name)
+    fold = float if kind_of(equation) in Kind.CAST | Kind.BROADCAST and len(numbers) == 1 else fold
     if fold is None or None in numbers:
         return None
     rounded = jnp.issubdtype(getattr(equation.outvars[0].aval, "dtype", int), jnp.integer)
@@ -70,7 +74,7 @@ def exponent(step: Step) -> float | None:
 
 def _body(equation: JaxprEqn) -> Any:
     """The jaxpr to put in an equation's place, or None to keep it whole."""
-    name, custom = jax_function(equation), equation.primitive.name == "custom_jvp_call"
+    name, custom = jax_function(equation), kind_of(equation) is Kind.CUSTOM_JVP
     # A custom rule is lost if its function is opened.
     return None if name == "hypot" or (custom and name != "relu") else called_jaxpr(equation)
 

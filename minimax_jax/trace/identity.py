@@ -12,15 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from ..numerics import varying
+from ..unstable import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from .constants import bodies, is_constant
 from .interpreter import bind
-from .structure import jax_function
+from .primitives import Kind, jax_function, kind_of
 
 _ORDERS = 3  # of custom derivatives: two for a solve and its gradient, and one for its Hessian
-_CUSTOM_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
 # These change no value, or only repeat a jaxpr that stands beside them.
 _IGNORED = {("jit", "name"), ("remat2", "policy"), ("reduce", "computation")}
 
@@ -69,7 +68,7 @@ def fingerprint(jaxpr: Jaxpr, orders: int = _ORDERS, blank: bool = False) -> Has
 
 def parameters(equation: JaxprEqn, orders: int, blank: bool = False) -> Hashable:
     operation = equation.primitive.name
-    if operation in _CUSTOM_DERIVATIVES:
+    if kind_of(equation) in Kind.CUSTOM_JVP | Kind.CUSTOM_VJP:
         rule = _known_rule(equation, orders) if orders else None
         return _key(equation.params["call_jaxpr"], 0), rule
     named = equation.params.items()

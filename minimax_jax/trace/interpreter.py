@@ -1,9 +1,9 @@
-"""Evaluate a jaxpr equation by equation, with the chance to replace some of them."""
+"""The forward pass over a jaxpr, which every evaluation and analysis of one is a rule for."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from ..unstable import JaxprEqn, Literal
 
 Rule = Callable[[JaxprEqn, Sequence[Any]], list[Any]]
 
@@ -16,18 +16,26 @@ def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return result if primitive.multiple_results else [result]
 
 
-def interpret(closed: ClosedJaxpr, operands: Sequence[Any], rule: Rule) -> list[Any]:
-    """The jaxpr's results, with `rule` in the place of `bind`."""
-    return walk(closed.jaxpr, [*closed.consts, *operands], rule)
+def interpret(
+    jaxpr: Any, inputs: Sequence[Any], rule: Rule, known: Callable[[Any], Any] = lambda v: v
+) -> list[Any]:
+    """The jaxpr's results, with `rule` in the place of `bind`, and `known` applied to constants.
 
-
-def walk(jaxpr: Jaxpr, inputs: Sequence[Any], rule: Rule) -> list[Any]:
-    """The same for an open jaxpr, whose `inputs` begin with what it closes over."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    The `inputs` of an open jaxpr begin with what it closes over.
+    """
+    inputs = [*map(known, getattr(jaxpr, "consts", ())), *inputs]
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    values = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), inputs, strict=True))
+    last_use = {id(atom): equation for equation in jaxpr.eqns for atom in equation.invars}
+    last_use.update((id(atom), None) for atom in jaxpr.outvars)
 
     def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+        return [known(a.val) if isinstance(a, Literal) else values[id(a)] for a in atoms]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, rule(equation, read(equation.invars)), strict=True))
+        results = rule(equation, read(equation.invars))
+        values.update(zip(map(id, equation.outvars), results, strict=True))
+        for atom in equation.invars:  # a long chain's patterns would not all fit in memory
+            if last_use[id(atom)] is equation:
+                values.pop(id(atom), None)
     return read(jaxpr.outvars)

@@ -16,20 +16,21 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from ..atoms.lifting import Lifting, Rule
 from ..matrices import outranking_numpy
 from ..numerics import in_shard_map, varying
+from ..unstable import Jaxpr, JaxprEqn, jaxprs_in_params
 from .constants import constants_of, evaluate
 from .graph import Graph
 from .identity import fingerprint
 from .interpreter import bind, interpret
 from .layout import PyTree
+from .primitives import Kind, kind_of
 from .scipy_matrices import as_argument, warn_if_misread
 
 # JAX keeps the traces of the functions that these operations were given, whatever they read.
-_REMEMBERING = frozenset(("remat2", "scan", "while", "cond"))
+_REMEMBERING = Kind.CHECKPOINT | Kind.LOOP
 _occasion = jax.make_user_context(None)  # part of the key of each of JAX's caches
 
 
@@ -114,7 +115,7 @@ def _is_data(leaf: object) -> bool:
 def _may_be_stale(jaxpr: Jaxpr) -> bool:
     """Whether it holds a trace that JAX may have kept. A `jit` asks for that, so it is let be."""
     return any(
-        equation.primitive.name in _REMEMBERING
+        kind_of(equation) in _REMEMBERING
         or any(map(_may_be_stale, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns
         if equation.primitive.name != "jit"

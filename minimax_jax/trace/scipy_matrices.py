@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import scipy.sparse
 from jax.ad_checkpoint import checkpoint_name
-from jax.experimental.sparse import BCOO
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from ..matrices import from_scipy
 from ..notices import warn
+from ..unstable import BCOO, Jaxpr, jaxprs_in_params
 
 _MARK = "entrywise operation on a SciPy matrix"
 

@@ -12,16 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
-from jax.interpreters.partial_eval import dce_jaxpr
 from scipy import sparse
 
+from ..unstable import ClosedJaxpr, JaxprEqn, dce_jaxpr
 from .dependencies import Constant, Operands, Pattern, TooDense, Unknown, follow
 from .identity import contents
-from .interpreter import bind
-from .structure import called_jaxpr, has_hidden_inputs
-
-_REORDERING = "bcoo_transpose", "bcoo_sort_indices"  # their indices do not depend on the data
+from .interpreter import bind, interpret
+from .primitives import Kind, called_jaxpr, has_hidden_inputs, kind_of
 
 
 @dataclasses.dataclass
@@ -66,7 +63,7 @@ def _constant(value: Any) -> Constant:
 
 def _deferred(equation: JaxprEqn, operands: Operands) -> list[Constant]:
     """Results that are computed only if some index turns out to need them."""
-    reorders = equation.primitive.name in _REORDERING
+    reorders = kind_of(equation) is Kind.SPARSE_REORDER
     if reorders:
         data: Any = equation.invars[0].aval
         operands = [lambda: np.zeros(data.shape, data.dtype), *operands[1:]]
@@ -78,44 +75,28 @@ def _deferred(equation: JaxprEqn, operands: Operands) -> list[Constant]:
     return [_unknown, *deferred[1:]] if reorders else deferred
 
 
-def _propagate(jaxpr: Any, constants: Sequence[Any], inputs: Operands) -> list[Any]:
-    values = dict(zip(jaxpr.constvars, map(_constant, constants), strict=True))
-    values.update(zip(jaxpr.invars, inputs, strict=True))
-    last_use = {id(atom): eqn for eqn in jaxpr.eqns for atom in eqn.invars}
-    last_use.update((id(atom), None) for atom in jaxpr.outvars)
-
-    def read(atom: Any) -> Any:
-        return _constant(atom.val) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        operands, called = list(map(read, equation.invars)), called_jaxpr(equation)
-        if called is not None:
-            inner = getattr(called, "jaxpr", called)
-            results = _propagate(inner, getattr(called, "consts", ()), operands)
-        elif equation.primitive.name == "device_put":
-            results = operands
-        elif has_hidden_inputs(equation):
-            raise TooDense
-        elif any(isinstance(operand, Pattern) for operand in operands):
-            results = follow(equation, operands)
-        else:
-            results = _deferred(equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
-        for atom in equation.invars:  # a long chain's patterns would not all fit in memory
-            if last_use[id(atom)] is equation and not isinstance(atom, Literal):
-                values.pop(atom, None)
-    return list(map(read, jaxpr.outvars))
+def _patterns(equation: JaxprEqn, operands: Operands) -> list[Any]:
+    if (called := called_jaxpr(equation)) is not None:
+        return interpret(called, operands, _patterns, _constant)
+    if equation.primitive.name == "device_put":
+        return list(operands)
+    if has_hidden_inputs(equation):
+        raise TooDense
+    moves = any(isinstance(operand, Pattern) for operand in operands)
+    return follow(equation, operands) if moves else _deferred(equation, operands)
 
 
-def find_pattern(linear_map: ClosedJaxpr, indices: Indices) -> Pattern:
-    """The pattern of a jaxpr from `(*leaves, z, v)` to one vector that is linear in v.
+def find_pattern(linear_map: ClosedJaxpr, indices: Indices, output: int = 0) -> Pattern:
+    """The pattern of one `output` of a jaxpr from `(*leaves, z, v)` to vectors linear in v.
 
     Raises `TooDense` if it, or that of a value on the way, is too large to store.
     """
-    jaxpr, _ = dce_jaxpr(linear_map.jaxpr, [True], instantiate=True)
-    (rows,), (columns,) = linear_map.out_avals[0].shape, linear_map.in_avals[-1].shape
+    wanted = [k == output for k in range(len(linear_map.out_avals))]
+    jaxpr, _ = dce_jaxpr(linear_map.jaxpr, wanted, instantiate=True)
+    (rows,), (columns,) = linear_map.out_avals[output].shape, linear_map.in_avals[-1].shape
     known = map(indices.constant, range(len(indices.leaves)))
     identity = sparse.eye_array(columns, dtype=bool, format="csr")
     with jax.ensure_compile_time_eval():
-        (result,) = _propagate(jaxpr, linear_map.consts, [*known, _unknown, identity])
+        inputs = [*map(_constant, linear_map.consts), *known, _unknown, identity]
+        (result,) = interpret(jaxpr, inputs, _patterns, _constant)
     return result if isinstance(result, Pattern) else Pattern((rows, columns), dtype=bool)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
+
+from ..unstable import ClosedJaxpr, Primitive, batching, jaxpr_as_fun, mlir
 
 T = TypeVar("T")
 _Flat = Callable[..., list[Any]]

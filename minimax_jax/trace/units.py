@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
+from ..unstable import JaxprEqn
 from .interpreter import bind, interpret
+from .primitives import Kind, kind_of
 
 # These move or drop entries, so their result has one nonzero entry at most if their operand has.
-_MOVING = frozenset(
-    "slice reshape squeeze transpose rev neg convert_element_type copy reshard".split()
-)
+_MOVING = Kind.CAST | Kind.RESHAPE | Kind.SLICE | Kind.NEGATE
 _WORTHWHILE = 10_000  # entries of the matrix; a smaller product is not worth the kernels
 
 
@@ -55,7 +54,7 @@ def _apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     if name == "dot_general" and len(lone) == 1 and _pays(arrays, lone[0]):
         return _pick(equation, arrays, lone[0])
     results = bind(equation, arrays)
-    return list(map(_Lone, results)) if name in _MOVING and lone else results
+    return list(map(_Lone, results)) if kind_of(equation) in _MOVING and lone else results
 
 
 def at_unit(linear_map: Callable[[Array], Any], unit: Array) -> Any:
