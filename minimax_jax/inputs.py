@@ -1,41 +1,61 @@
 """Check what the user passed, and bring it into a form that can cross `jit`."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .kkt.choice import Plan
-from .model.domain import Region
-from .model.operator import Objective
-from .sets.binding import bind, fit_sets
-from .sets.epigraphs import Epigraphs
+from .atoms.lowering import lower_saddle_function, trace_atoms
+from .atoms.remarks import unlifted
+from .model.builder import Builder
+from .model.problem import Problem
+from .model.recover import Recover
+from .model.variable import Variable
+from .sets.base import fit_sets, lower_sets
 from .trace.layout import Layout, PyTree, with_arrays
 from .trace.program import Traced, trace
 
 
-class Inputs(NamedTuple):
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["function", "sets"],
+    meta_fields=["layouts", "lifts"],
+)
+@dataclasses.dataclass(frozen=True)
+class Inputs:
     """Everything that determines the solution, and so everything that it is differentiated by."""
 
-    objective: Objective
+    function: Traced
     sets: tuple[PyTree, PyTree]
+    layouts: tuple[Layout, Layout]
+    lifts: bool = False  # whether the method can work with auxiliary variables in f
 
-    def with_factor(self, factor: Array | None) -> "Inputs":
-        return self._replace(objective=dataclasses.replace(self.objective, factor=factor))
+    def lower(self, cautious: Array | bool = False) -> tuple[Problem, Recover]:
+        builder, (x, y), readers = Builder(cautious), self.layouts, []
+        variables = Variable(x, 0), Variable(y, x.size)
+        operator = lower_saddle_function(builder, self.function, variables, self.lifts)
+        for name, sets, variable in zip("xy", self.sets, variables, strict=True):
+            try:
+                readers.append(lower_sets(sets, builder, variable) if variable.size else None)
+            except ValueError as error:
+                raise ValueError(f"{name}_set does not fit {name}0: {error}") from None
+        return builder.finish(operator, readers)
 
-    def region(self, plan: Plan | None = None) -> Region:
-        objective = self.objective
-        region = bind(self.sets, objective.layouts)
-        if objective.lifted:
-            whole, signs = slice(0, objective.size), objective.signs
-            kinks = Epigraphs(whole, function=objective.kinked, signs=signs, spans=objective.spans)
-            region = dataclasses.replace(region, kinks=kinks)
-        return region if plan is None else region.with_patterns(plan.rows)
+    def unflatten(self, z: Array) -> tuple[PyTree, PyTree]:
+        x, y = self.layouts
+        return x.unflatten(z[: x.size]), y.unflatten(z[x.size :])
+
+    def unlifted(self) -> list[str]:
+        """The kinks that are left as they are written."""
+        functions = jax.tree.leaves(self.sets, lambda node: isinstance(node, Traced))
+        of_sets = (name for g in functions if isinstance(g, Traced) for name in unlifted(g, True))
+        return [*unlifted(self.function, self.lifts), *of_sets]
 
 
 def _working_dtype(*leaves: Any) -> Any:
@@ -54,7 +74,7 @@ def _check_call(f: Any, name: str, args: Any) -> None:
 def _trace_scalar(
     f: Callable[..., Array], name: str, variables: tuple[PyTree, ...], args: Any
 ) -> Traced:
-    traced = trace(f, variables, args)
+    traced = trace_atoms(f, variables, args)
     output = traced.program.output
     if not isinstance(output, jax.ShapeDtypeStruct) or output.shape != ():
         shape = jax.tree.map(lambda leaf: leaf.shape, output)
@@ -90,7 +110,7 @@ def prepare(
     x, y = variables[0], variables[1] if len(variables) > 1 else None
     x_set, x_layout = fit_sets(sets[0], layouts[0], "x")
     y_set, y_layout = fit_sets(sets[1], Layout.of(y, dtype), "y")
-    return Inputs(Objective(traced, (x_layout, y_layout)), (x_set, y_set)), (x, y)
+    return Inputs(traced, (x_set, y_set), (x_layout, y_layout)), (x, y)
 
 
 def check_scalar(value: Any, name: str, *, integer: bool = False, positive: bool = False) -> None:

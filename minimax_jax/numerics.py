@@ -56,6 +56,10 @@ def embed(part: Array, span: slice, size: int) -> Array:
     return lax.pad(part, jnp.zeros((), part.dtype), widths)
 
 
+def shifted(span: slice, origin: int) -> slice:
+    return slice(span.start - origin, span.stop - origin)
+
+
 def probe(like: Array, seed: Array | int = 0) -> Array:
     """A fixed pseudo-random vector with entries of either sign and size from 1/2 to 3/2.
 

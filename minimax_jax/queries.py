@@ -1,5 +1,6 @@
 """Single questions about a problem: one CRN step, and the duality gap of a given pair."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .inputs import Inputs, check_scalar, prepare
-from .kkt.choice import Plan, choose
+from .kkt.choice import choose
 from .kkt.planning import make_plan
+from .kkt.sparse import Plan
 from .methods.minimizers import ANPE
 from .methods.paper.crn import crn
-from .model.domain import Region
-from .model.operator import Objective
 from .model.problem import Problem
 from .numerics import epsilon, join, ratio
 from .reductions import largest
@@ -36,14 +36,17 @@ def _crn_step_by(
     plan: Plan | None, inputs: Inputs, center: PyTree, snapshot: PyTree, regularization: Any
 ) -> Any:
     with jax.default_matmul_precision("highest"):
-        objective, region = inputs.objective, inputs.region(plan)
-        z = objective.flatten(*center)
-        problem = Problem(objective, region, choose(objective, region, z, "auto", plan)[0])
-        hessian = problem.linear.hessian(objective.flatten(*snapshot))
-        step = crn(problem, problem.evaluate(z), hessian, jnp.asarray(regularization, z.dtype))
-        solved = step.exact & ~region.is_empty()
+        problem = inputs.lower()[0]
+        operator, z = problem.operator, problem.operator.flatten(*center)
+        solver = choose(problem, z, "auto", plan)[0]
+        jacobian, weight = (
+            solver.jacobian(operator.flatten(*snapshot)),
+            jnp.asarray(regularization, z.dtype),
+        )
+        step = crn(problem, solver, problem.evaluate(z), jacobian, weight)
+        solved = step.exact & ~problem.domain.is_empty()
         return tuple(
-            objective.unflatten(jnp.where(solved, v, jnp.nan)) for v in (step.z, step.normal)
+            operator.unflatten(jnp.where(solved, v, jnp.nan)) for v in (step.z, step.normal)
         )
 
 
@@ -77,7 +80,7 @@ def crn_step(
     plan = make_plan(inputs, "auto")
     if snapshot is None:
         return _crn_step(plan, inputs, center, center, regularization)
-    layouts = inputs.objective.layouts
+    layouts = inputs.layouts
     if not isinstance(snapshot, tuple | list) or len(snapshot) != 2:
         raise TypeError("snapshot must be a pair (x, y)")
     snapshot = with_arrays(snapshot[0], "snapshot"), with_arrays(snapshot[1], "snapshot")
@@ -94,23 +97,22 @@ def _in_x(x: PyTree, y: PyTree, function: Any) -> Array:
     return function(x, y)
 
 
-def _is_outside(objective: Objective, region: Region, pair: tuple[PyTree, PyTree]) -> Array:
-    """Whether the pair misses the region by more than another solver's tolerance would explain."""
-    z = objective.flatten(*pair)
-    given, symmetric = map(jax.tree.leaves, (pair, objective.unflatten(z)))
+def _is_outside(problem: Problem, pair: tuple[PyTree, PyTree]) -> Array:
+    """Whether the pair misses its sets by more than another solver's tolerance would explain."""
+    z = problem.operator.flatten(*pair)
+    given, symmetric = map(jax.tree.leaves, (pair, problem.operator.unflatten(z)))
     misses = [jnp.ravel(a - b).astype(z.dtype) for a, b in zip(given, symmetric, strict=True)]
-    misses.append(z - region.project(z))
-    for block in region.blocks:
-        misses += [cone.violation(z[cone.span])[0] for cone in block.cones]
-        for rows in () if block.exact else block.rows:
-            misses.append(ratio(rows.violation(z[rows.span]), rows.slopes(z[rows.span])))
+    misses.append(z - problem.domain.project(z))
+    misses += [
+        ratio(c.violation(z), c.lengths(z, 1 + 0 * z)) for c in problem.priced if not c.epigraph
+    ]
     return largest(join(misses, z)) > epsilon(z) ** _FEASIBLE_POWER * jnp.maximum(1, largest(z))
 
 
 def _best_responses(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> list[Solution]:
     """Not under `jit`, which would hide the indices of a sparse problem."""
-    objective, half = inputs.objective, None if tol is None else tol / 2
-    pair, function = _in_working_type(objective, pair), objective.function.as_written()
+    half, function = None if tol is None else tol / 2, inputs.function.as_written()
+    pair = _in_working_type(inputs.layouts, pair)
 
     def respond(player: int, h: Callable[..., Array]) -> Solution:
         args, sets = (pair[1 - player], function), (inputs.sets[player], Reals())
@@ -119,9 +121,9 @@ def _best_responses(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> li
     return [respond(0, _in_x), respond(1, _negated_in_y)]
 
 
-@jax.jit
-def _in_working_type(objective: Objective, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-    return objective.unflatten(objective.flatten(*pair))
+@functools.partial(jax.jit, static_argnums=0)
+def _in_working_type(layouts: tuple[Layout, Layout], pair: tuple[PyTree, PyTree]) -> Any:
+    return tuple(v.unflatten(v.flatten(part)) for v, part in zip(layouts, pair, strict=True))
 
 
 @jax.jit
@@ -132,14 +134,14 @@ def _bracket(
     rounding = 4 * jnp.finfo(lower.dtype).eps * sum(jnp.abs(r.value) for r in responses)
     upper = lower + rounding + sum(response.gap for response in responses)
     # A response that is not known to be feasible bounds nothing.
-    region = inputs.region()
-    simple = region.exact
+    problem = inputs.lower()[0]
+    simple = problem.domain.exact
     known = [
         r.converged | jnp.isfinite(r.gap) | (simple & (r.status != Status.INFEASIBLE))
         for r in responses
     ]
     lower = jnp.where(known[0] & known[1], lower - rounding, -jnp.inf)
-    outside = _is_outside(inputs.objective, region, pair)
+    outside = _is_outside(problem, pair)
     return jnp.where(outside, jnp.inf, lower), jnp.where(outside, jnp.inf, upper)
 
 

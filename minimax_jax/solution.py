@@ -159,6 +159,9 @@ class Solution:
         status: A `Status`, as an integer array.
         stats: The `Stats` of the solve.
         history: The `History` of the solve, or None if none was asked for.
+        x_multipliers: The Lagrange multipliers of `x_set`, laid out as it was written: a dict for
+            each set, a tuple for an intersection, and the same pytree for a pytree of sets.
+        y_multipliers: The same for `y_set`; None after `minimize`.
     """
 
     x: Any
@@ -171,6 +174,8 @@ class Solution:
     history: History | None
     _breach: Array | None = None  # the part of `residual` that is violation; None in old pickles
     _kinks: Any = None  # the names of those that were not lifted, `spelled` to pass through `jit`
+    x_multipliers: Any = None
+    y_multipliers: Any = None
 
     @property
     def converged(self) -> Array:

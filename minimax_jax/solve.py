@@ -12,30 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .atoms.remarks import unlifted
 from .builds import Builds
 from .control import interrupts
 from .control.bar import Bar
 from .control.driver import drive
+from .control.method import Method
 from .control.monitor import Monitor
 from .control.progress import NEWTON_PACE
 from .derivatives.implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
 from .ipm.start import amplification
-from .kkt.choice import Plan, choose
+from .kkt.choice import choose
+from .kkt.condensing import kept_rows
 from .kkt.planning import make_plan
+from .kkt.sparse import Plan
 from .methods.catalogue import MinimaxAIPE, as_saddle_method
 from .methods.minimizers import AIPE, ANPE
 from .methods.recipe import Minimizer, SaddleMethod
-from .model.problem import Point, Problem
+from .model.problem import Problem
 from .notices import warn
 from .numerics import varying
-from .sets.base import Reals
+from .sets.base import Reals, covering
 from .sets.catalogue import is_bounded
 from .solution import Solution, Status, spelled
 from .trace.layout import PyTree
 from .trace.meshes import on_any_mesh
-from .trace.program import Traced, trace
+from .trace.program import trace
 from .trace.targets import with_host_or_without
 
 _logger = logging.getLogger("minimax_jax")
@@ -51,7 +53,7 @@ class _Options(NamedTuple):
     progress: bool
 
 
-_Result = tuple[Solution, Point, Array | None]  # with f's factor, which the point includes
+_Result = tuple[Solution, Found]
 
 
 @Builds
@@ -69,57 +71,58 @@ def _solve_by(
     method: SaddleMethod | Minimizer,
 ) -> _Result:
     with jax.default_matmul_precision("highest"):
-        objective, region, needs = inputs.objective, inputs.region(plan), method._needs(None)
-        if needs.projection and not region.exact:
+        (problem, recover), needs = inputs.lower(), method._needs(None)
+        if needs.projection and not problem.domain.exact:
             raise ValueError(
                 f"method={method!r} needs a projection, which Polytope, Constraint and their like "
                 "do not have. Use MinimaxAIPE(), NPE(), LEN(), ANPE() or ALEN() without rho."
             )
-        z0 = varying(objective.flatten(*starts))
+        z0, bar = varying(problem.operator.flatten(*starts)), Bar() if options.progress else None
+        unit = jnp.ones((), z0.dtype)
         if needs.pace == NEWTON_PACE:  # other methods may have constants in f's units
-            inputs = inputs.with_factor(amplification(objective, region, z0))
-            objective, region = inputs.objective, inputs.region(plan)
-        # Without Hessians in the method, only the final curvature check takes any products.
-        hessian = options.hessian if needs.hessian else "matrix-free"
-        linear, choice = choose(objective, region, z0, hessian, plan)
-        problem = Problem(objective, region, linear)
-        _logger.info("Compiling a solve of %s Linear algebra: %s.", problem.describe(), choice)
-        monitor = Monitor(
-            problem,
-            None if tol is None else objective.amplified(jnp.asarray(tol, z0.dtype)),
-            needs.pace.max_steps if max_steps is None else max_steps,
-            needs.pace,
-            options.history,
-            Bar() if options.progress else None,
-        )
-        outcome = drive(monitor, method._solver(monitor, None), z0, needs.snapshot)
-    point, measure, status, stats, history = outcome
-    x, y = objective.unflatten(point.z)
-    value, gap, residual, breach = objective.restored(
-        (point.value, measure.gap, measure.residual, measure.breach)
-    )
-    fields = value, gap, residual, status, stats, history, breach, jnp.asarray(spelled([]))
-    return Solution(x, y, *fields), point, objective.factor
+            unit = amplification(problem, z0)
+
+        def build(problem: Problem) -> tuple[Method, str]:
+            # Without Hessians in the method, only the final curvature check takes any products.
+            problem, hessian = (
+                problem.scaled(unit),
+                options.hessian if needs.hessian else "matrix-free",
+            )
+            solver, choice = choose(problem, z0, hessian, plan)
+            goal = None if tol is None else unit * jnp.asarray(tol, z0.dtype)
+            steps = needs.pace.max_steps if max_steps is None else max_steps
+            monitor = Monitor(problem, solver, goal, steps, needs.pace, options.history, bar)
+            return method._solver(monitor, None), choice
+
+        built, choice = build(problem)
+        _logger.info("Compiling a solve of %s Linear algebra: %s.", _described(problem), choice)
+        end = drive(built, lambda cautious: build(inputs.lower(cautious)[0])[0], z0, needs.snapshot)
+        multipliers = jax.tree.map(lambda v: v / unit, recover(*problem.duals(end.point)))
+    pair, names = problem.operator.unflatten(end.point.z), jnp.asarray(spelled([]))
+    fields = end.status, end.stats, end.history, end.infeasibility, names
+    found = Found(end.point, None, end.status == Status.CONVERGED, unit, end.cautious, None)
+    return Solution(*pair, *end.record, *fields, *multipliers), found  # type: ignore[call-arg]
+
+
+def _described(problem: Problem) -> str:
+    """The sizes and the structure of the Hessian, in words."""
+    structure, (x, y) = problem.structure, problem.operator.layouts
+    sizes, blocks = f"{x.size:,} entries of x", f"{structure.describe(0)} in x"
+    if y.size:
+        coupling = "constant" if structure.constant_coupling else "varying"
+        sizes += f", {y.size:,} of y"
+        blocks += f", {structure.describe(1)} in y, with a {coupling} coupling"
+    if problem.operator.epigraphs:
+        sizes += f", {sum(c.cone.shape[1] for c in problem.operator.epigraphs):,} kinks"
+    rows = sum(map(kept_rows, problem.constraints))
+    return f"{sizes} and {rows:,} constraint rows, in {x.dtype}. Hessian: {blocks}."
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _with_derivatives(
-    hessian: str, plan: Plan | None, inputs: Inputs, point: Point, status: Array
-) -> tuple[PyTree, PyTree, Array]:
-    z, value = differentiable(hessian, inputs, Found(point, status == Status.CONVERGED, plan))
-    return *inputs.objective.unflatten(z), inputs.objective.restored(value)
-
-
-def _with_unlifted_kinks(solution: Solution, inputs: Inputs) -> Solution:
-    """Outside `jit`, since equal programs share a solver but not their lines."""
-    constraints = jax.tree.leaves(inputs.sets, lambda node: isinstance(node, Traced))
-    names = unlifted(inputs.objective.function.program.lifting, inputs.objective.lifts)
-    names += [
-        n for g in constraints if isinstance(g, Traced) for n in unlifted(g.program.lifting, True)
-    ]
-    if not names:
-        return solution
-    return dataclasses.replace(solution, _kinks=0 * solution._kinks + spelled(names))
+def _with_derivatives(hessian: str, inputs: Inputs, found: Found) -> dict[str, Any]:
+    z, value, (of_x, of_y) = differentiable(hessian, inputs, found)
+    x, y = inputs.unflatten(z)
+    return {"x": x, "y": y, "value": value, "x_multipliers": of_x, "y_multipliers": of_y}
 
 
 def run(
@@ -148,30 +151,31 @@ def run(
         raise TypeError(f"progress must be True or False, not {progress!r}")
     needs = method._needs(None)
     if needs.diameters:
-        for name, sets in zip("xy", inputs.sets, strict=True):
-            if not is_bounded(sets):
+        for name, sets, layout in zip("xy", inputs.sets, inputs.layouts, strict=True):
+            if not all(map(is_bounded, covering(sets, layout.abstract(), name))):
                 raise ValueError(
                     f"MinimaxAIPE with rho needs the diameter of each set, but {name}_set is "
                     "unbounded. Give it a Box or a Ball that holds the solution, or leave rho out."
                 )
-    objective = dataclasses.replace(inputs.objective, lifts=not needs.projection)
-    inputs = inputs._replace(objective=objective)
+    inputs = dataclasses.replace(inputs, lifts=not needs.projection)
     options = _Options(hessian, int(history), bool(progress))
     # The loop is compiled apart from the derivative rule, so every transformation shares it.
     data = frozen((inputs, starts, tol, max_steps, method))
     plan = make_plan(data[0], hessian) if needs.hessian else None
     with interrupts.deferred() if progress else contextlib.nullcontext():
-        solution, point, factor = _solve(options, plan, *data, steps=needs.pace.budget)
+        solution, found = _solve(options, plan, *data, steps=needs.pace.budget)
         if progress:
             jax.block_until_ready(solution)
-    if isinstance(solution.status, jax.core.Tracer) or int(solution.status) != Status.CONVERGED:
-        solution = _with_unlifted_kinks(solution, inputs)
+    failed = (
+        isinstance(solution.status, jax.core.Tracer) or int(solution.status) != Status.CONVERGED
+    )
+    # Outside `jit`, since equal programs share a solver but not their lines.
+    if failed and (names := inputs.unlifted()):
+        solution = dataclasses.replace(solution, _kinks=0 * solution._kinks + spelled(names))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return solution
-    x, y, value = _with_derivatives(
-        hessian, plan, inputs.with_factor(factor), point, solution.status
-    )
-    return dataclasses.replace(solution, x=x, y=y, value=value)
+    found = found._replace(multipliers=(solution.x_multipliers, solution.y_multipliers), plan=plan)
+    return dataclasses.replace(solution, **_with_derivatives(hessian, inputs, found))
 
 
 def frozen(tree: Any) -> Any:
@@ -208,8 +212,8 @@ def minimax_solve(
 ) -> Solution:
     """Find a saddle point of a convex-concave function: min over x, max over y.
 
-    Works under `jit`, `vmap` and `grad`. The result's `x`, `y` and `value` are differentiable with
-    respect to `args`, values that `f` closes over, and the sets' parameters.
+    Works under `jit`, `vmap` and `grad`. The result's `x`, `y`, `value` and multipliers are
+    differentiable by `args`, values that `f` closes over, and the sets' parameters.
 
     Args:
         f: `f(x, y, *args)`, a scalar that is convex in x and concave in y. It is smooth, apart
@@ -218,7 +222,8 @@ def minimax_solve(
         y0: The start for y.
         args: Further arguments of `f`. New numbers and arrays here do not cause a new compilation.
             A SciPy sparse matrix reaches `f` as a `BCOO`.
-        x_set: A set for x, or a pytree of sets that matches a prefix of `x0`.
+        x_set: A set for x, or a pytree of sets that matches a prefix of `x0`. `&` joins
+            such a pytree with a set across its parts.
         y_set: The same for y.
         method: The algorithm. The default needs no tuning.
         tol: An absolute bound on the gap, or on the residual where a set is unbounded. None means
@@ -278,7 +283,7 @@ def minimize(
         raise TypeError(f"method must be ANPE(), ALEN() or AIPE(prox, gamma), not {method!r}")
     inputs, starts = prepare(h, {"x0": x0}, args, (x_set, Reals()), name="h")
     if isinstance(method, AIPE):
-        layout = inputs.objective.layouts[0]
+        layout = inputs.layouts[0]
         prox = trace(
             method.prox, (layout.abstract(), jax.ShapeDtypeStruct((), layout.dtype)), tuple(args)
         )

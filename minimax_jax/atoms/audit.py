@@ -1,95 +1,83 @@
 """Look for kinks that bend the wrong way. No Hessian shows them, and they void the gap bound."""
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .. import settings
 from ..accuracy import accuracy, sizes
-from ..cones import Orthant
-from ..model.domain import Region
+from ..model.constraint import Contact, Keyed, Push, substitute
+from ..model.operator import Operator
 from ..model.problem import Point, Problem
-from ..numerics import embed, probe, ratio, select, varying, when
+from ..model.variable import Variable
+from ..numerics import probe, ratio, select, varying, when
 from ..reductions import largest
-from ..sets.epigraphs import KinkedRows
-from .lowering import Arrays, Contact, Kinked, present
+from .expression import Expression
+from .lifting import Lifting
 
-_DESCENTS = 30  # towards the tip of a norm; its bend grows long before they arrive
-_REACHES = 4  # distances from a point to look at: a loose `tol` stops it well short of a kink
-_JUMP = 1.5  # over twice the distance a smooth change doubles, and a jump stays as it is
+
+class _Sample(NamedTuple):
+    contact: Contact
+    field: Array
+    push: Push
 
 
 class _Function(NamedTuple):
-    """f, or a constraint's rows weighted by their multipliers, near the point z."""
+    """f, or a constraint's rows weighted by their duals, with every kink lifted."""
 
-    kinked: Kinked
-    multipliers: Array
-    slopes: Arrays
-    span: slice
-    signs: Array
-    region: Region
-    z: Array
+    operator: Operator
+    project: Callable[[Array], Array]
 
-    def contact(self, part: Array, slopes: Arrays | None = None) -> Contact:
-        return self.kinked.contact(part, self.multipliers, slopes or self.kinked.no_slopes())
+    def at(self, z: Array, contact: Contact | None = None) -> _Sample:
+        contact = contact or Contact(self.operator.epigraphs, z, {})
+        _, field, costs = self.operator.lifted(z, contact.auxiliary)
+        push = contact.push(costs)
+        return _Sample(contact, field + push.force, push)
 
-    def moved(self, part: Array, change: Array) -> Array:
-        whole = self.z + embed(part - self.z[self.span] + change, self.span, self.z.size)
-        return self.region.project_inside(whole)[self.span]
+    def arguments(self, z: Array) -> Keyed:
+        return substitute(self.operator.epigraphs, z).arguments
 
-    def pull(self, part: Array, forces: Arrays) -> Array:
-        return jax.vjp(lambda part: self.kinked.values(part).pieces, part)[1](forces)[0]
+    def moved(self, z: Array, change: Array) -> Array:
+        return self.project(z + change)
 
 
-def _functions(problem: Problem, point: Point) -> Iterator[_Function]:
-    """Those that have kinks to lift, whether or not the method does so."""
-    objective, region, z, given = problem.objective, problem.region, point.z, point.multipliers
-    if objective.kinked.lifting.kinks:
-        slopes = point.kinks.slopes if point.kinks else []
-        one, whole = jnp.ones(1, z.dtype), slice(0, z.size)
-        yield _Function(objective.kinked, one, slopes, whole, objective.signs, region, z)
-    if given is None:
-        return
-    for rows, nu, own in zip(region.rows, region.per_rows(given.values), given.slopes, strict=True):
-        if isinstance(rows, KinkedRows) and own is not None:
-            signs = jnp.ones_like(z[rows.span])
-            yield _Function(rows.function, nu, own, rows.span, signs, region, z)
-
-
-def _any(masks: Arrays) -> Array:
+def _any(masks: Iterable[Array]) -> Array:
     return jnp.any(jnp.array([mask.any() for mask in masks], bool))
 
 
-def _bends_back(function: _Function, wrong: Arrays, ends: tuple[Array, Array]) -> Array:
+def _bends_back(function: _Function, wrong: Keyed, ends: tuple[Array, Array]) -> Array:
     """Whether the field falls between two points, as the `wrong` kinks alone would make it.
 
     It need not: those kinks may lie outside the set, or others may make up for them.
     """
-    (before, after), step = map(function.contact, ends), ends[1] - ends[0]
-    own = jnp.zeros((), step.dtype)
-    for k, mask in enumerate(wrong):
-        turn = (after.slopes[k] - before.slopes[k]) * (after.pieces[k] - before.pieces[k])
-        own += jnp.where(mask, before.weights[k] * present(before.pieces[k], turn).sum(0), 0).sum()
-    whole = (function.signs * (after.gradient - before.gradient)) @ step
-    return (own < 0) & (whole < accuracy(step).point * own)
+    (before, after), step = map(function.at, ends), ends[1] - ends[0]
+    old, new, own = before.contact, after.contact, jnp.zeros((), step.dtype)
+    for k, mask in wrong.items():
+        turn = (new.slopes[k] - old.slopes[k]) * (new.arguments[k] - old.arguments[k])
+        own += jnp.where(mask, before.push.costs[k] * turn.sum(0), 0).sum()
+    return (own < 0) & ((after.field - before.field) @ step < accuracy(step).point * own)
 
 
 def _around_a_corner(
-    function: _Function, wrong: Arrays, weights: Arrays, inside: Array, size: Array
+    function: _Function, wrong: Keyed, costs: Keyed, inside: Array, size: Array
 ) -> tuple[Array, Array]:
     """Two close points, on either side of the first `wrong` corner on the way towards them all."""
-    level, first = accuracy(inside), function.contact(inside).slopes
-    triples = zip(wrong, first, weights, strict=True)
-    way = function.pull(inside, [(mask * w)[None] * (u - 1 / len(u)) for mask, u, w in triples])
+    level, epigraphs = accuracy(inside), function.operator.epigraphs
+    first = substitute(epigraphs, inside).slopes
+    pull = jax.vjp(lambda z: {k: function.arguments(z)[k] for k in wrong}, inside)[1]
+    (way,) = pull(
+        {k: (m * costs[k])[None] * (first[k] - 1 / len(first[k])) for k, m in wrong.items()}
+    )
     outside = function.moved(inside, level.far * size * ratio(way, largest(way)))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        triples = zip(wrong, first, function.contact(middle).slopes, strict=True)
-        crossed = _any([mask[None] & (old != new) for mask, old, new in triples])
+        slopes = substitute(epigraphs, middle := (ends[0] + ends[1]) / 2).slopes
+        crossed = _any(mask[None] & (first[k] != slopes[k]) for k, mask in wrong.items())
         return select(crossed, (ends[0], middle), (middle, ends[1]))
 
     halvings = math.ceil(math.log2(level.far / level.acceptable))
@@ -97,80 +85,107 @@ def _around_a_corner(
 
 
 def _around_a_tip(
-    function: _Function, wrong: Arrays, inside: Array, size: Array
+    function: _Function, wrong: Keyed, inside: Array, size: Array
 ) -> tuple[Array, Array]:
     """Two close points, where the `wrong` norms are about as short as the set allows."""
 
-    def tails(part: Array) -> Array:
-        pairs = zip(wrong, function.kinked.values(part).pieces, strict=True)
-        return jnp.concatenate([jnp.where(mask[None], t, 0).ravel() for mask, t in pairs])
+    def tails(z: Array) -> Array:
+        t = function.arguments(z)
+        return jnp.concatenate(
+            [jnp.where(mask[None], t[k], 0).ravel() for k, mask in wrong.items()]
+        )
 
-    def descend(_: Array, part: Array) -> Array:
-        t, forward = jax.linearize(tails, part)
-        (way,) = jax.linear_transpose(forward, part)(t)
-        return function.moved(part, -way * ratio(way @ way, jnp.sum(forward(way) ** 2)))
+    def descend(_: Array, z: Array) -> Array:
+        t, forward = jax.linearize(tails, z)
+        (way,) = jax.linear_transpose(forward, z)(t)
+        return function.moved(z, -way * ratio(way @ way, jnp.sum(forward(way) ** 2)))
 
-    near = lax.fori_loop(0, _DESCENTS, descend, varying(inside))
+    near = lax.fori_loop(0, settings.SHORT_LOOP, descend, varying(inside))
     offset = accuracy(near).point * size * probe(near, 1)
     return function.moved(near, offset), function.moved(near, -offset)
 
 
-def _has_wrong_kink(function: _Function, magnitude: Array) -> Array:
-    kinked, z = function.kinked, function.z[function.span]
-    level, size, force = accuracy(z), 1 + largest(z), largest(magnitude[function.span])
-    weights = kinked.even_contact(z, function.multipliers).weights
-    lengths, corners, tips = kinked.responses(z, jnp.full_like(z, size)), [], []
-    for group, w, length in zip(kinked.groups, weights, lengths, strict=True):
-        # A weight that the other player sets may be zero, and come out just below.
-        clear = -w * length > level.point * size * force
-        wrong = (w < 0) & (clear | group.per_column(kinked.lifting.is_steady))
-        corners.append(wrong & (group.cone is Orthant))
-        tips.append(wrong & (group.cone is not Orthant))
+@dataclasses.dataclass(frozen=True)
+class KinkAudit:
+    expression: Expression
+    signs: tuple[float, ...]  # of its players
+    lifts: bool
+    rows: int | None = None  # the key of the constraint that the expression is; None for f
 
-    def search(found: Array) -> Array:
-        inside = function.moved(z, level.point * size * probe(z))
-        if any(group.cone is Orthant for group in kinked.groups):
-            ends = _around_a_corner(function, corners, weights, inside, size)
-            found |= _bends_back(function, corners, ends)
-        if any(group.cone is not Orthant for group in kinked.groups):
-            found |= _bends_back(function, tips, _around_a_tip(function, tips, inside, size))
-        return found
+    @property
+    def _lifting(self) -> Lifting:
+        return self.expression.function.program.analysis
 
-    return when(_any([*corners, *tips]), search, jnp.array(False))
+    @property
+    def doubtful(self) -> bool:
+        return self.lifts and bool(self._lifting.doubted)
 
+    def _near(self, problem: Problem, point: Point) -> tuple[_Function, slice]:
+        """The function on its own entries of z, and those."""
+        old = self.expression
+        span = slice(old.variables[0].start, old.variables[-1].span.stop)
+        own = [Variable(v.layout, v.start - span.start) for v in old.variables]
+        whole = dataclasses.replace(old, variables=own, lifted=[real.any(0) for real in old.real])
+        weights = problem.unit + 0 * point.z[:1] if self.rows is None else point.duals[self.rows][0]
 
-def wrong_kink(problem: Problem, point: Point, magnitude: Array) -> Array | bool:
-    """Whether f or a constraint has a kink with a weight of the wrong sign, within the sets."""
-    found = [_has_wrong_kink(function, magnitude) for function in _functions(problem, point)]
-    return _any(found) if found else False
+        def project(part: Array) -> Array:
+            return problem.domain.project_inside(point.z.at[span].set(part))[span]
 
+        return _Function(whole.operator(weights, self.signs), project), span
 
-def _rest_jumps_back(function: _Function, wary: Array) -> Array:
-    """Whether the field falls by a jump near the point, with the lifted kinks held flat."""
-    kinked, z, level = function.kinked, function.z[function.span], accuracy(function.z)
-    slopes = [
-        jnp.where(wary & group.per_column(kinked.lifting.doubted.__contains__)[None], 0, slope)
-        for group, slope in zip(kinked.groups, function.slopes, strict=True)
-    ]
-    # One player at a time, since a weight that the other sets is not held.
-    sides = jnp.array([1, -1][: 1 + any(k.player for k in kinked.lifting.kinks)], z.dtype)
-    reaches = jnp.geomspace(level.acceptable, level.point**0.5, _REACHES, dtype=z.dtype)
+    def nonconvex(self, problem: Problem, point: Point, magnitude: Array) -> Array:
+        """Whether some kink within the sets has a weight of the wrong sign."""
+        function, span = self._near(problem, point)
+        z, epigraphs = point.z[span], function.operator.epigraphs
+        level, size, force = accuracy(z), 1 + largest(z), largest(magnitude[span])
+        costs = function.at(z, Contact.central(epigraphs, z)).push.costs
+        corners: Keyed = {}
+        tips: Keyed = {}
+        for c in epigraphs:
+            # A weight that the other player sets may be zero, and come out just below.
+            clear = c.steady or -costs[c.key] * c.lengths(z, 1 + 0 * z) > level.point * force
+            (corners if c.cone.polyhedral else tips)[c.key] = (costs[c.key] < 0) & clear
 
-    def jumps(side: Array, reach: Array) -> Array:
-        way = reach * largest(sizes(z)) * probe(z) * (function.signs == side)
-        steps = jnp.array([1, -1, 2, -2], z.dtype)[:, None] * way[None]
-        ends = jax.vmap(function.moved, (None, 0))(z, steps)
-        at = jax.vmap(function.contact, (0, None))(ends, slopes)
-        span = side * (ends[0] - ends[1])
-        near, wide = (at.gradient[::2] - at.gradient[1::2]) @ span
-        noise = level.acceptable * (jnp.abs(at.gradient[0]) + at.uncancelled[0]) @ jnp.abs(span)
-        return (near < -noise) & (wide > _JUMP * near)
+        def search(found: Array) -> Array:
+            inside = function.moved(z, level.point * size * probe(z))
+            if corners:
+                ends = _around_a_corner(function, corners, costs, inside, size)
+                found |= _bends_back(function, corners, ends)
+            if tips:
+                found |= _bends_back(function, tips, _around_a_tip(function, tips, inside, size))
+            return found
 
-    pairs = jnp.repeat(sides, _REACHES), jnp.tile(reaches, sides.size)
-    return lax.map(lambda pair: jumps(*pair), pairs).any()
+        return when(_any((corners | tips).values()), search, jnp.array(False))
 
+    def unsound(self, problem: Problem, point: Point) -> Array:
+        """Whether a lifted kink near the point is cancelled by one that was left as written.
 
-def cancelled_kink(problem: Problem, point: Point, wary: Array) -> Array:
-    """Whether a lifted kink near the point is cancelled by one that was left as written."""
-    functions = (f for f in _functions(problem, point) if f.kinked.lifting.may_be_cancelled)
-    return _any([_rest_jumps_back(function, wary) for function in functions if function.slopes])
+        The field then falls by a jump, if the lifted kinks are held flat.
+        """
+        if not (self.lifts and self._lifting.may_be_cancelled):
+            return jnp.array(False)
+        function, span = self._near(problem, point)
+        operator, z, level = function.operator, point.z[span], accuracy(point.z)
+
+        def sample(z: Array) -> tuple[Array, Array]:
+            found = function.at(z, Contact(operator.epigraphs, z, point.duals))
+            return found.field, jnp.abs(found.field) + found.push.uncancelled
+
+        def jumps(player: Array, reach: Array) -> Array:
+            moving = operator.per_block(player == k for k in range(len(operator.layouts)))
+            way = reach * largest(sizes(z)) * probe(z) * moving
+            steps = jnp.array([1, -1, 2, -2], z.dtype)[:, None] * way[None]
+            ends = jax.vmap(function.moved, (None, 0))(z, steps)
+            (fields, terms), across = jax.vmap(sample)(ends), ends[0] - ends[1]
+            near, wide = (fields[::2] - fields[1::2]) @ across
+            # Over twice the distance a smooth change doubles, and a jump stays as it is.
+            return (near < -level.acceptable * terms[0] @ jnp.abs(across)) & (wide > 3 / 2 * near)
+
+        # One player at a time, since a weight that the other sets is not held. And at several
+        # distances, since a loose `tol` stops a solve well short of a kink.
+        players = jnp.arange(1 + max(group.player for group in self.expression.groups))
+        reaches = jnp.geomspace(
+            level.acceptable, level.point**0.5, 1 + settings.PROBES, dtype=z.dtype
+        )
+        pairs = jnp.repeat(players, reaches.size), jnp.tile(reaches, players.size)
+        return lax.map(lambda pair: jumps(*pair), pairs).any()

@@ -1,7 +1,7 @@
-"""Where a kink lies, in terms that other spellings of the same place share.
+"""Where a kink lies, in terms that other spellings of the same breakpoint share.
 
-A place is an earlier value and the number that it equals. So `relu(t - 1)`, `clip(t, -1, 1)` and
-`minimum(abs(t), 1)` all have the place (t, 1).
+A breakpoint is an earlier value and the number that it equals. So `relu(t - 1)`, `clip(t, -1, 1)`
+and `minimum(abs(t), 1)` all have the breakpoint (t, 1).
 """
 
 from collections.abc import Hashable
@@ -10,7 +10,7 @@ from ..trace.graph import Value
 from ..trace.primitives import Kind
 from .rules import Kink
 
-Places = frozenset[Hashable]
+Breakpoints = frozenset[Hashable]
 
 
 def _earlier(value: Value, levels: set[float]) -> tuple[Value, set[float]] | None:
@@ -32,7 +32,7 @@ def _earlier(value: Value, levels: set[float]) -> tuple[Value, set[float]] | Non
     return None
 
 
-def places(kink: Kink) -> Places:
+def breakpoints(kink: Kink) -> Breakpoints:
     value, *others = sorted(kink.operands, key=lambda v: not v.players)
     if kink.step.name not in ("abs", "max", "min"):
         return frozenset([frozenset(kink.operands)])

@@ -3,7 +3,7 @@
 A kink is lifted where it reaches the result through sums, products with weights that its own player
 does not move, and other lifted kinks. Every other use of it is left as it is written. So is a term
 that may only be there to cancel such a use, as `maximum(t, 0)` is in a stable softplus. That is
-a guess from the spelling, so a solve also checks its result: see `control/creases.py`.
+a guess from the spelling, so a solve also checks its result: see `audit.py`.
 """
 
 import dataclasses
@@ -19,10 +19,10 @@ from ..trace.constants import bind_with
 from ..trace.graph import Graph, Step, Value, exponent
 from ..trace.primitives import Kind, jax_function
 from ..unstable import jaxprs_in_params
-from .breakpoints import Places, places
+from .breakpoints import Breakpoints, breakpoints
 from .rules import Kink, recognise
 
-Rule = Callable[[Kink, Array], Array]  # from a kink and its pieces to its stand-in
+Rule = Callable[[Kink, Array], Array]  # from a kink and its arguments to its stand-in
 
 _COPIES = Kind.REARRANGES | Kind.ASSEMBLE | Kind.SCATTER | Kind.SELECT | Kind.NEGATE
 _PRODUCTS = Kind.SCALE | Kind.CONTRACTS
@@ -35,7 +35,7 @@ class _Facts(NamedTuple):
     """What is known of a value."""
 
     lifted: frozenset[Kink] = frozenset()  # those that reach it linearly
-    loose: Places = frozenset()  # of the kinks in it that a later term may cancel
+    loose: Breakpoints = frozenset()  # of the kinks in it that a later term may cancel
     outermost: frozenset[Kink] = frozenset()  # the lifted ones that pass through no other
     origin: Value | None = None  # what it is an entrywise function of
     bent: bool = False  # surely not piecewise affine
@@ -47,8 +47,8 @@ def _is_real(value: Value) -> bool:
     return bool(jnp.issubdtype(getattr(value.aval, "dtype", bool), jnp.floating))
 
 
-def _places(kinks: Iterable[Kink]) -> Places:
-    return frozenset().union(*map(places, kinks))
+def _breakpoints(kinks: Iterable[Kink]) -> Breakpoints:
+    return frozenset().union(*map(breakpoints, kinks))
 
 
 def _linear_operands(step: Step, facts: dict[Value, _Facts]) -> list[bool]:
@@ -124,10 +124,10 @@ class Lifting:
         positive |= name == "reduce_max" and bool(heights)
         real = all(map(_is_real, kink.operands)) and min(kink.shape) > 0
         if len(kink.result.players) > 1 or not real or (kink.even and bent):
-            loose |= _places([kink, *lifted])
+            loose |= _breakpoints([kink, *lifted])
             return _Facts(loose=loose, bent=True, positive=positive)
         if name == "abs":  # it falls as well as rises with a kink inside it
-            lifted, loose = frozenset(), loose | _places(lifted)
+            lifted, loose = frozenset(), loose | _breakpoints(lifted)
         self._uses[kink.step] = [(v, name != "abs") for v in kink.operands]
         self.ranks[kink] = max((self.ranks[inner] + 1 for inner in lifted), default=0)
         return _Facts(lifted | {kink}, loose, frozenset([kink]), bent=bent, positive=positive)
@@ -144,13 +144,13 @@ class Lifting:
         bent = any(known[k].bent or not (linear[k] or step.kind in _OPAQUE) for k in moving)
         cancelled: set[Hashable] = set()
         for k in moving:
-            own = _places(known[k].lifted)
+            own = _breakpoints(known[k].lifted)
             beside = frozenset().union(*(known[i].loose for i in moving if i != k))
             if not linear[k]:
                 loose |= own
             elif step.kind in Kind.TERM and own & beside:
                 linear[k] = False
-                cancelled |= _places(known[k].outermost)
+                cancelled |= _breakpoints(known[k].outermost)
         self._uses[step] = list(zip(step.operands, linear, strict=True))
         single = step.kind in _COPIES or (len(moving) == 1 and step.kind in Kind.TERM | Kind.SCALE)
         signs = (
@@ -208,16 +208,6 @@ class Lifting:
         """Whether the data alone fix the sign of its weights."""
         return kink.result not in self._swayed
 
-    @property
-    def is_weighted(self) -> bool:
-        """Whether one player moves the weights of the other's kinks."""
-        products = (step for step in self.graph.steps if step.kind in _PRODUCTS)
-        return any(
-            (step.results[0], True) in self._wanted
-            and sum(bool(v.players) for v in step.operands) > 1
-            for step in products
-        )
-
     def is_direct(self, kink: Kink) -> bool:
         """Whether it holds single entries of the variable at fixed values."""
         moving = [v for v in kink.operands if v.players]
@@ -232,12 +222,12 @@ class Lifting:
         """Whether anything that is left as written, or not looked into, may have a kink."""
         closed = (s for s in self.graph.steps if any(jaxprs_in_params(s.equation.params)))
         hidden = any(v.players and self.is_plain(v) for step in closed for v in step.results)
-        return bool(self.kinks) and (hidden or any(self.creases()))
+        return bool(self.kinks) and (hidden or any(self.unlifted()))
 
     @functools.cached_property
     def doubted(self) -> frozenset[Kink]:
         """The kinks that may do better as written: perhaps cancelled, or of a changing sign."""
-        near = self._origins(v for step in self.creases() for v in step.operands)
+        near = self._origins(v for step in self.unlifted() for v in step.operands)
         suspects = [kink for kink in self.kinks if near & self._origins(kink.operands)]
         suspects = suspects or list(self.kinks if self.may_be_cancelled else ())
         return frozenset([*suspects, *(kink for kink in self.kinks if not self.is_steady(kink))])
@@ -246,7 +236,7 @@ class Lifting:
         """Whether the outputs need it as it is written."""
         return (value, False) in self._wanted
 
-    def creases(self) -> Iterator[Step]:
+    def unlifted(self) -> Iterator[Step]:
         """The steps left as written that may have a kink, unless only their powers count."""
         rough = set(self.graph.outputs)
         for step in reversed(self.graph.steps):
@@ -281,7 +271,7 @@ class Lifting:
                 yield self.is_steady(kink), self.is_direct(kink)
 
         steps = tuple(tuple(of_step(step)) for step in self.graph.equations)
-        return steps, self.may_be_cancelled, self.is_weighted
+        return steps, self.may_be_cancelled
 
     def evaluate(self, inputs: Sequence[Any], constants: Sequence[Any], rule: Rule) -> list[Array]:
         """The program's outputs, with `rule` in place of each lifted kink."""
@@ -301,9 +291,9 @@ class Lifting:
                 operands = list(map(read, self._operands(step, lifted)))
                 if lifted and step in self.found:
                     kink, aval = self.found[step], step.results[0].aval
-                    pieces = kink.pieces(*(jnp.asarray(v, dtype) for v in operands))
-                    level = kink.sign * rule(kink, pieces)
-                    results = [level.astype(aval.dtype).reshape(aval.shape)]
+                    arguments = kink.arguments(*(jnp.asarray(v, dtype) for v in operands))
+                    least = kink.sign * rule(kink, arguments)
+                    results = [least.astype(aval.dtype).reshape(aval.shape)]
                 elif lifted and step.name in ("abs", "max"):
                     results = operands
                 else:

@@ -1,6 +1,8 @@
-"""Recognise the operations that have a kink, each as the kink of a cone at stacked pieces."""
+"""The table of atoms. Each rule states an operation as the least a with e·a − t in a cone.
 
-import contextlib
+For the non-negative cone that is the largest entry of t, and for the second-order cone the norm.
+"""
+
 import dataclasses
 import functools
 import math
@@ -10,23 +12,25 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..cones import KinkCone, Lorentz, Orthant
+from ..cones.base import Cone
+from ..cones.polyhedral import NonNegativeCone
+from ..cones.second_order import SecondOrderCone
 from ..trace.graph import Step, Value, exponent
-from .squares import Squares, squares
+from .squares import squares
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kink:
-    """A step whose result is sign · cone.kink(pieces), with a column of pieces for each entry."""
+    """A step whose result is sign · a, with a column of arguments t for each of its entries."""
 
     step: Step
-    cone: type[KinkCone]
+    cone: type[Cone]
     sign: float
     operands: tuple[Value, ...]
-    pieces: Callable[..., Array]  # of the operands
-    depth: int  # the pieces in a column
+    arguments: Callable[..., Array]  # of the operands
+    depth: int  # the arguments in a column
     even: bool = False  # an absolute value or a norm, which does not just rise with its operand
-    numbers: tuple[tuple[float, ...], ...] = ()  # those of the program that `pieces` holds
+    numbers: tuple[tuple[float, ...], ...] = ()  # those of the program that `arguments` holds
 
     @property
     def result(self) -> Value:
@@ -42,7 +46,7 @@ class Kink:
 
 
 def _masked(t: Array) -> Array:
-    """A piece too low to square is a mask, as −∞ is."""
+    """An argument too low to square is a mask, as −∞ is."""
     return jnp.where(t < -(jnp.finfo(t.dtype).max ** 0.5), -jnp.inf, t)
 
 
@@ -51,39 +55,72 @@ def _columns(t: Array, axes: tuple[int, ...]) -> Array:
     return moved.reshape(math.prod(moved.shape[: len(axes)]), -1)
 
 
-def _side_by_side(shape: tuple[int, ...], *operands: Any) -> Array:
+def _side_by_side(step: Step, *operands: Any) -> Array:
+    shape = step.results[0].aval.shape
     return jnp.stack([jnp.broadcast_to(operand, shape).ravel() for operand in operands])
 
 
-def _norm(step: Step, parts: list[Squares]) -> Kink:
-    def pieces(*operands: Array) -> Array:
+def _norm(step: Step) -> Kink | None:
+    try:
+        parts = squares(step.operands[0]) if exponent(step) == 0.5 else []
+    except RecursionError:  # thousands of terms, added up one by one
+        parts = []
+    if not parts:
+        return None
+
+    def arguments(*operands: Array) -> Array:
         rows = [p.layers(t).reshape(p.depth, -1) for t, p in zip(operands, parts, strict=True)]
         return jnp.concatenate([jnp.zeros_like(rows[0][:1]), *rows])
 
     depth = 1 + sum(part.depth for part in parts)
     bases, numbers = tuple(part.base for part in parts), tuple(part.numbers for part in parts)
-    return Kink(step, Lorentz, 1, bases, pieces, depth, even=True, numbers=numbers)
+    return Kink(step, SecondOrderCone, 1, bases, arguments, depth, even=True, numbers=numbers)
+
+
+def _absolute(step: Step) -> Kink:
+    pair = functools.partial(_side_by_side, step)
+    return Kink(step, NonNegativeCone, 1, step.operands, lambda t: pair(t, -t), 2, even=True)
+
+
+def _larger(sign: float, step: Step) -> Kink:
+    def arguments(a: Array, b: Array) -> Array:
+        return _masked(sign * _side_by_side(step, a, b))
+
+    return Kink(step, NonNegativeCone, sign, step.operands, arguments, 2)
+
+
+def _largest(sign: float, step: Step) -> Kink:
+    axes = tuple(step.equation.params["axes"])
+    depth = math.prod(step.operands[0].aval.shape[k] for k in axes)
+    return Kink(
+        step,
+        NonNegativeCone,
+        sign,
+        step.operands,
+        lambda t: _masked(sign * _columns(t, axes)),
+        depth,
+    )
+
+
+def _hypotenuse(step: Step) -> Kink | None:
+    if not all(v.players for v in step.operands):  # beside a constant it is smooth
+        return None
+    triple = functools.partial(_side_by_side, step, 0)
+    return Kink(step, SecondOrderCone, 1, step.operands, triple, 3, even=True)
+
+
+RULES: dict[str, Callable[[Step], Kink | None]] = {
+    "abs": _absolute,
+    "max": functools.partial(_larger, 1),
+    "min": functools.partial(_larger, -1),
+    "reduce_max": functools.partial(_largest, 1),
+    "reduce_min": functools.partial(_largest, -1),
+    "hypot": _hypotenuse,
+    "sqrt": _norm,
+    "pow": _norm,
+}
 
 
 def recognise(step: Step) -> Kink | None:
-    name, operands = step.name, step.operands
-    if len(step.results) != 1 or not step.results[0].players:
-        return None
-    pair = functools.partial(_side_by_side, step.results[0].aval.shape)
-    sign = -1 if name in ("min", "reduce_min") else 1
-    if name == "abs":
-        return Kink(step, Orthant, 1, operands, lambda t: pair(t, -t), 2, even=True)
-    if name in ("max", "min"):
-        return Kink(step, Orthant, sign, operands, lambda a, b: _masked(sign * pair(a, b)), 2)
-    if name in ("reduce_max", "reduce_min"):
-        axes = tuple(step.equation.params["axes"])
-        depth = math.prod(operands[0].aval.shape[k] for k in axes)
-        return Kink(
-            step, Orthant, sign, operands, lambda t: _masked(sign * _columns(t, axes)), depth
-        )
-    if name == "hypot" and all(v.players for v in operands):  # beside a constant it is smooth
-        return Kink(step, Lorentz, 1, operands, lambda a, b: pair(0, a, b), 3, even=True)
-    with contextlib.suppress(RecursionError):  # thousands of terms, added up one by one
-        if exponent(step) == 0.5 and (parts := squares(operands[0])):
-            return _norm(step, parts)
-    return None
+    rule = RULES.get(step.name)
+    return rule(step) if rule and len(step.results) == 1 and step.results[0].players else None

@@ -1,1 +1,1 @@
-"""What every method runs under: the loop, the ledger, the stopping rule and the diagnosis."""
+"""What every method runs under: the loop, the stopping rule and the status."""

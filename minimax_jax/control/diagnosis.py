@@ -4,18 +4,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..atoms import audit as creases
+from ..kkt.solver import KKTSolver
 from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
-from ..numerics import finite_or_zero, ratio, when
+from ..numerics import finite_or_zero, join, ratio, when
 from ..reductions import largest, one_pass
 from ..solution import Status
 from . import curvature
 from .progress import Pace
-from .state import RUNNING, Run
+from .state import Run
+from .status import Finding
 
 _RUNAWAY_POWER = 3  # without a stall the distance must be far³, beyond any solution's last digit
-_CREEP = 1.5  # the growth, with nothing left at stake, of a point that approaches an infimum
+_CREEP = 1.5  # the growth, with nothing left to gain, of a point that approaches an infimum
 
 
 def solution_distance(
@@ -23,9 +24,9 @@ def solution_distance(
 ) -> Array:
     """A lower bound on the largest entry of any solution z*, since ⟨F(z), z − z*⟩ ≥ 0."""
     z, pull, level = point.z, certificate.residual, accuracy(point.z)
-    if problem.region.compact:
+    if problem.domain.compact:
         return jnp.zeros((), z.dtype)
-    wall = jnp.where(pull > 0, *problem.region.enclosure(z))
+    wall = jnp.where(pull > 0, *problem.domain.enclosure(z))
     outward, led, noise, strength = one_pass(
         [
             pull * (finite_or_zero(wall) - z),
@@ -34,42 +35,38 @@ def solution_distance(
             abs(pull) * jnp.isinf(wall),
         ]
     )
-    outward = jnp.minimum(outward - certificate.gap(), led)  # f must lead, not the multipliers
+    outward = jnp.minimum(outward - certificate.gap(), led)  # f must lead, not the duals
     return ratio(outward - level.rounding * noise, strength)
 
 
 def _separated(problem: Problem, run: Run) -> Array | bool:
-    """Farkas's lemma: whether the multipliers rule out every point that is not far away."""
-    z, multipliers, level = run.point.z, run.point.multipliers, accuracy(run.point.z)
-    if multipliers is None:
+    """Farkas's lemma: whether the duals rule out every point that is not far away."""
+    z, pricing, level = run.point.z, run.point.pricing, accuracy(run.point.z)
+    if pricing is None or problem.domain.exact:
         return False
-    radius = level.far * (1 + run.trend.marks.home) + largest(z)
-    corner = jnp.clip(-radius * jnp.sign(multipliers.normal), *problem.region.enclosure(z))
-    scale, pushed = one_pass(
-        [jnp.abs(multipliers.values) * multipliers.scales, multipliers.normal * (z - corner)]
-    )
-    return multipliers.price - level.target * scale > pushed
+    radius = level.far * (1 + run.progress.marks.home) + largest(z)
+    corner = jnp.clip(-radius * jnp.sign(pricing.normal), *problem.domain.enclosure(z))
+    terms = [jnp.abs(run.point.duals[k]).max(0) * v for k, v in pricing.responses.items()]
+    scale, pushed = one_pass([join(terms, z), pricing.normal * (z - corner)])
+    return pricing.price - level.target * scale > pushed
 
 
 def _horizon(run: Run) -> Array:
-    return jnp.maximum(run.trend.marks.anchor_size, 1)
+    return jnp.maximum(run.progress.marks.anchor_size, 1)
 
 
 def _may_escape(problem: Problem, run: Run) -> Array:
     """Whether the set is open-ended, and has been seen not to be empty."""
-    z, multipliers = run.point.z, run.best.multipliers
-    open_ended = ~problem.region.bounded_entries(z).all()
-    if multipliers is None:
-        return open_ended
-    return open_ended & (multipliers.violation <= accuracy(z).point)
+    open_ended = ~problem.domain.bounded_entries(run.point.z).all()
+    return open_ended & (run.best.violation <= accuracy(run.point.z).point)
 
 
 def _still_outwards(problem: Problem, run: Run) -> Array:
     """Whether the force points outwards twice as far away, as it does not beyond a solution."""
     # The last steps of a runaway wander in the rounding, and only a minimisation can rank them.
-    z = (run.point if problem.objective.layouts[1].size else run.best).z
-    onward = jnp.where(jnp.isinf(jnp.where(z < 0, *problem.region.enclosure(z))), z, 0)
-    pull = problem.objective.value_and_field(z + onward)[1]
+    z = (run.best if problem.operator.is_gradient else run.point).z
+    onward = jnp.where(jnp.isinf(jnp.where(z < 0, *problem.domain.enclosure(z))), z, 0)
+    pull = problem.operator.field(z + onward)
     inward, noise = one_pass([pull * onward, run.magnitude * abs(onward)])
     return inward <= accuracy(z).rounding * noise
 
@@ -79,58 +76,56 @@ def _review_stall(problem: Problem, run: Run) -> Run:
     z, far = run.point.z, accuracy(run.point.z).far
     force, terms, size = one_pass(sums=[run.point.field * z], maxima=[run.magnitude, abs(z)])
     runaway = (run.status == Status.STALLED) & _may_escape(problem, run)
-    runaway &= (run.trend.marks.distance > far * _horizon(run)) & (terms * size > far * abs(force))
-    if not problem.linear.structure.affine:  # a distant bend, too sharp to resolve, looks alike
+    runaway &= (run.progress.marks.distance > far * _horizon(run)) & (
+        terms * size > far * abs(force)
+    )
+    if not problem.structure.affine:  # a distant bend, too sharp to resolve, looks alike
         run = run.spend(gradients=runaway)
         runaway = when(runaway, lambda _: _still_outwards(problem, run), runaway)
-    return run._replace(status=jnp.where(runaway, int(Status.UNBOUNDED), run.status))
+    return run.note({Finding.RUNAWAY: runaway})
 
 
 def diagnose(
-    problem: Problem, run: Run, distance: Array, pace: Pace, max_steps: Array | int
-) -> Array:
-    """The status of a run whose latest point has not converged, and proves `distance`."""
-    trend, level, z, last = run.trend, accuracy(run.point.z), run.point.z, run.measure
-    stuck = trend.stopped(pace, run.steps, patiently=True)
-    stalled = (stuck & (last.backward <= level.target)) | (trend.idle >= pace.patience)
-    status = jnp.where(run.steps >= max_steps, int(Status.MAX_STEPS), RUNNING)
-    status = jnp.where(stalled, int(Status.STALLED), status)
-    if not problem.region.compact:
-        far = trend.marks.distance > level.far**_RUNAWAY_POWER * _horizon(run)
-        creeping = (distance > 0) & (largest(z) > _CREEP * trend.marks.anchor_size)
-        unbounded = _may_escape(problem, run) & ((stuck & far) | (creeping & trend.vanished(last)))
-        status = jnp.where(unbounded, int(Status.UNBOUNDED), status)
-    infeasible = _separated(problem, run) & trend.stopped(pace, run.steps)
-    return jnp.int32(jnp.where(infeasible, int(Status.INFEASIBLE), status))
+    problem: Problem, run: Run, distance: Array, pace: Pace, lost: Array
+) -> dict[Finding, Array | bool]:
+    """What speaks against a run whose latest point proves `distance`.
 
-
-def abandon(run: Run, point: Point) -> Run:
-    """End the run if a method that cannot shorten its step has overflowed or left f's domain."""
-    overflowed = largest(run.point.z) > accuracy(point.z).far ** _RUNAWAY_POWER * _horizon(run)
-    status = jnp.int32(jnp.where(overflowed, int(Status.UNBOUNDED), int(Status.NONFINITE)))
-    return run._replace(status=jnp.where(run.running & ~point.is_finite(), status, run.status))
-
-
-def review(problem: Problem, run: Run, default_tolerance: bool) -> Run:
-    """Settle the status by f's curvature at the end of a run.
-
-    Rounding alone can keep the stake large beside the value. Such a point is right if f curves
-    firmly in every direction or either counts as zero, but in a flat valley it may be far off.
+    It is `lost` if a step that cannot be shortened has overflowed or left f's domain.
     """
-    if not problem.region.compact:
+    progress, level, z, last = run.progress, accuracy(run.point.z), run.point.z, run.measure
+    stuck, limit = progress.stopped(pace, run.steps, patiently=True), level.far**_RUNAWAY_POWER
+    runaway = lost & (largest(z) > limit * _horizon(run))
+    if not problem.domain.compact:
+        far = stuck & (progress.marks.distance > limit * _horizon(run))
+        creeping = (distance > 0) & (largest(z) > _CREEP * progress.marks.anchor_size)
+        runaway |= _may_escape(problem, run) & (far | (creeping & progress.vanished(last)))
+    return {
+        Finding.STALLED: (stuck & (last.backward <= level.target))
+        | (progress.idle >= pace.patience),
+        Finding.RUNAWAY: runaway,
+        Finding.NONFINITE: lost,
+        Finding.SEPARATED: _separated(problem, run) & progress.stopped(pace, run.steps),
+    }
+
+
+def review(problem: Problem, solver: KKTSolver, run: Run, default_tolerance: bool) -> Run:
+    """Add what F's curvature shows at the end of a run.
+
+    Rounding alone can keep the restricted gap large beside the value. Such a point is right if F
+    curves firmly in every direction or either counts as zero, but in a flat valley it may not be.
+    """
+    if not problem.domain.compact:
         run = _review_stall(problem, run)
     level, last = accuracy(run.point.z), run.measure
     doubtful = default_tolerance & (run.status == Status.STALLED) & (last.backward <= level.target)
     least = jnp.where(doubtful, jnp.maximum(last.backward, level.target * level.floor), 0)
-    found = curvature.inspect(
-        problem.around(run.best), run.best, run.magnitude, least / level.point
+    found = curvature.inspect(problem, solver, run.best, run.magnitude, least / level.point)
+    zero = (
+        jnp.minimum(abs(run.point.value), last.restricted_gap) <= level.target * run.progress.unit
     )
-    value, unit = jnp.abs(run.point.value), run.trend.unit
-    zero = jnp.minimum(value, last.stake) <= level.target * unit
-    cleared = doubtful & (found.firm | zero)
+    cleared, wrong = doubtful & (found.firm | zero), found.wrong
     run = run.enter(run.point, last, jnp.array(False), cleared)
-    status = jnp.where(cleared, int(Status.CONVERGED), run.status)
-    wrong = found.wrong | creases.wrong_kink(problem, run.best, run.magnitude)
-    wrong &= run.best.is_finite() & (status != Status.INFEASIBLE)
-    run = run._replace(status=jnp.where(wrong, int(Status.NOT_CONVEX_CONCAVE), status))
-    return run.spend(hessians=found.hessians, hessian_products=found.products)
+    for audit in problem.audits:
+        wrong |= audit.nonconvex(problem, run.best, run.magnitude)
+    run = run.note({Finding.OPTIMAL: cleared, Finding.NONCONVEX: wrong & run.best.is_finite()})
+    return run.spend(hessians=found.jacobians, hessian_products=found.products)

@@ -1,26 +1,27 @@
-"""Run any method on a problem: find a usable start, loop, and settle the status."""
+"""Run any method on a problem: find a usable start, loop, and check the end."""
 
-import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..atoms import audit as creases
 from ..model.problem import Point, Problem
 from ..numerics import long_loop, loop, probe, ratio, select, zeros_from
 from ..reductions import one_pass
 from ..solution import History, Stats, Status
 from . import diagnosis, history, stopping
+from .method import Method
 from .monitor import Monitor
-from .solver import Solver, unjudged
-from .state import RUNNING, Run
+from .progress import NEWTON_PACE
+from .state import Run, Work
+from .status import Finding
 
 _SNAP = 0.01  # the relative length of the gradient step that shows which bounds are active
 
 # Fallback starts as (factor on the start, constant added, size of a random move). They step off a
-# kink, shrink what overflows, and enter a domain such as that of `log`.
+# norm's tip, shrink what overflows, and enter a domain such as that of `log`.
 _FALLBACKS = (
     (1, 0, 0),
     (1, 0, 1e-3),
@@ -35,20 +36,22 @@ _FALLBACKS = (
 
 class Outcome(NamedTuple):
     point: Point
-    measure: stopping.Measure
+    record: Array  # its value, gap and residual
+    infeasibility: Array
     status: Array
     stats: Stats
     history: History | None
+    cautious: Array  # whether the point is of the cautious lowering
 
 
 def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
     """The projected start or, if f is not finite there, the first fallback at which it is."""
-    region, table = problem.region, jnp.array(_FALLBACKS, z0.dtype)
+    domain, table = problem.domain, jnp.array(_FALLBACKS, z0.dtype)
 
     def attempt(carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
         count, _, first = carry
         factor, constant, jitter = table[count]
-        point = problem.evaluate(region.project_inside(factor * z0 + constant + jitter * probe(z0)))
+        point = problem.evaluate(domain.project_inside(factor * z0 + constant + jitter * probe(z0)))
         finite = point.is_finite()
         return count + 1, finite, select((count == 0) | finite, point, first)
 
@@ -57,81 +60,85 @@ def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
     return point, count
 
 
-def _snap_to_bounds(monitor: Monitor, run: Run) -> Run:
+def _polish(monitor: Monitor, run: Run) -> Run:
     """Move the best point onto its active bounds, if that is no worse or ends a stall."""
     problem, best = monitor.problem, run.best
     size, force = one_pass(norms=[best.z, run.magnitude])
     step = ratio(_SNAP * jnp.maximum(1, size), force)
-    z = problem.region.snap(best.z, -step * best.field)
-    point = (
-        problem.evaluate(z) if best.kinks is None else problem.through(best.kinks.slopes, z, None)
-    )
-    certificate, unit = problem.certificate(point), run.trend.unit
-    scales = run.magnitude, run.sensitivity
-    now = stopping.measure(problem, point, certificate, *scales, monitor.tol, unit)
+    point = problem.evaluate(problem.domain.snap(best.z, -step * best.field), best.duals)
+    scales, unit = (run.magnitude, run.sensitivity), run.progress.unit
+    now = stopping.measure(problem, point, problem.certificate(point), *scales, monitor.tol, unit)
     converged = run.status == Status.CONVERGED
-    allowed = jnp.maximum(jnp.where(converged, run.best_measure.shortfall, 0), accuracy(z).target)
+    allowed = jnp.maximum(
+        jnp.where(converged, run.best_measure.shortfall, 0), accuracy(size).target
+    )
     passes = now.shortfall <= allowed
     passes &= jnp.isfinite(now.shortfall) | (now.residual <= run.best_measure.residual)
     better = (converged | (run.status == Status.STALLED)) & point.is_finite() & passes
-    run = run._replace(status=jnp.where(better, int(Status.CONVERGED), run.status))
-    return run.enter(point, now, jnp.array(False), better).spend(gradients=1)
+    better &= run.findings & int(Finding.UNSOUND) == 0
+    return (
+        run.enter(point, now, jnp.array(False), better)
+        .note({Finding.OPTIMAL: better})
+        .spend(gradients=1)
+    )
 
 
-def _attempt(monitor: Monitor, solver: Solver, run: Run, wary: Array | None = None) -> Run:
-    problem = first = monitor.problem
-    if wary is not None:
-        first = dataclasses.replace(problem, region=problem.region.wary_if(wary))
-    state, run = solver.start(first, run)
-    _, run, _ = solver.solve(problem, state, run, unjudged)
-    return diagnosis.review(problem, run, default_tolerance=monitor.tol is None)
+def _attempt(method: Method, run: Run) -> Run:
+    monitor, problem = method.monitor, method.monitor.problem
+    _, run, _ = method.solve(problem, *method.start(problem, run), lambda _: ())
+    run = diagnosis.review(problem, monitor.solver, run, default_tolerance=monitor.tol is None)
+    # Only an affine F is sure to be true on the boundary.
+    bounded = any(part.lower is not None for part in problem.domain.parts)
+    return (
+        _polish(monitor, run)
+        if bounded and problem.structure.affine and problem.domain.exact
+        else run
+    )
 
 
-def _with_a_wary_attempt(monitor: Monitor, solver: Solver, start: Run) -> Run:
-    """If lifting went wrong, start again with the doubted kinks as they are written."""
+def _with_a_cautious_attempt(build: Callable[[Any], Method], start: Run) -> tuple[Run, Array]:
+    """If the lowering went wrong, start again with a cautious one."""
 
     def attempt(carry: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
-        _, wary, last = carry
-        run = _attempt(monitor, solver, start._replace(stats=last.stats, log=last.log), wary)
-        run = run.void_if(creases.cancelled_kink(monitor.problem, run.best, wary))
+        _, cautious, last = carry
+        method = build(cautious)
+        run, problem = (
+            _attempt(method, start._replace(work=last.work, log=last.log)),
+            method.monitor.problem,
+        )
+        run = run.void_if(jnp.array([a.unsound(problem, run.best) for a in problem.audits]).any())
         best = run.best_measure
         failed = (run.status == Status.STALLED) & (best.backward > accuracy(best.gap).acceptable)
-        again = failed & ~wary & (run.steps < monitor.max_steps)
+        again = failed & ~cautious & (run.steps < method.monitor.max_steps)
         unfinished = failed | (run.status == Status.MAX_STEPS)
-        worse = wary & unfinished & (best.residual > last.best_measure.residual)
-        return again, again, select(worse, last._replace(stats=run.stats, log=run.log), run)
+        worse = cautious & unfinished & (best.residual > last.best_measure.residual)
+        run = select(worse, last._replace(work=run.work, log=run.log), run)
+        return again, again | (cautious & ~worse), run
 
-    return long_loop(lambda c: c[0], attempt, (jnp.array(True), jnp.array(False), start))[2]
-
-
-def drive(monitor: Monitor, solver: Solver, z0: Array, snapshot: bool) -> Outcome:
-    problem, linear = monitor.problem, monitor.problem.linear
-    point, gradients = _usable_start(problem, z0)
-    usable = (
-        point.is_finite() if monitor.tol is None else point.is_finite() & ~jnp.isnan(monitor.tol)
+    _, cautious, run = long_loop(
+        lambda c: c[0], attempt, (jnp.array(True), jnp.array(False), start)
     )
-    status = jnp.where(usable, RUNNING, int(Status.NONFINITE))
-    status = jnp.where(problem.region.is_empty(), int(Status.INFEASIBLE), status)
-    run = monitor.open(point, snapshot)._replace(status=jnp.int32(status))
-    gradients += problem.objective.factor is not None
-    run = run.spend(gradients=gradients, hessians=int(linear.factorises and not linear.evaluates))
-    run = monitor.observe(run, point, steps=0)
+    return run, cautious
 
-    doubted = any(part.function.lifting.doubted for part in problem.region.lifted)
-    run = _with_a_wary_attempt(monitor, solver, run) if doubted else _attempt(monitor, solver, run)
-    # Only a quadratic is sure to have a true gradient on the boundary.
-    if (
-        linear.structure.affine
-        and problem.region.exact
-        and any(b.lower is not None for b in problem.region.blocks)
-    ):
-        run = _snap_to_bounds(monitor, run)
 
-    best, status = run.best_measure, run.status
-    best = best._replace(gap=jnp.where(status == Status.NOT_CONVEX_CONCAVE, jnp.inf, best.gap))
-    value, gap, residual = problem.objective.restored((run.best.value, best.gap, best.residual))
-    record = jnp.stack([value, gap, residual]), run.stats
+def drive(method: Method, build: Callable[[Any], Method], z0: Array, snapshot: bool) -> Outcome:
+    """`build(cautious)` makes the same method for another lowering of its problem."""
+    monitor, solver, cautious = method.monitor, method.monitor.solver, jnp.array(False)
+    point, gradients = _usable_start(monitor.problem, z0)
+    work = Work.none(zeros_from(solver.jacobian, z0) if snapshot else None)
+    gradients += monitor.pace == NEWTON_PACE  # for the problem's unit
+    run = monitor.open(
+        point, work.spend(gradients=gradients, hessians=solver.factorises and not solver.evaluates)
+    )
+    if any(audit.doubtful for audit in monitor.problem.audits):
+        run, cautious = _with_a_cautious_attempt(build, run)
+    else:
+        run = _attempt(method, run)
+    best, status, counts = run.best_measure, run.status, run.work.counts
+    gap = jnp.where(status == Status.NOT_CONVEX_CONCAVE, jnp.inf, best.gap)
+    record = monitor.record(run.best, best._replace(gap=gap))
     if monitor.bar is not None:
-        monitor.bar.finish(run.steps, gap, residual, status)
-    log = None if run.log is None else history.finish(run.log, record)
-    return Outcome(run.best, best, status, run.stats, log)
+        monitor.bar.finish(run.steps, record[1], record[2], status)
+    log = None if run.log is None else history.finish(run.log, (record, counts))
+    missed = best.infeasibility / monitor.problem.unit
+    return Outcome(run.best, record, missed, status, Stats(*counts), log, cautious)

@@ -1,21 +1,21 @@
-"""Look at each new point: measure it, enter it in the ledger, and decide whether to go on."""
+"""Look at each new point: measure it, enter it in the run, and decide whether to go on."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..kkt.system import LinearAlgebra
+from ..kkt.solver import KKTSolver
+from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
-from ..numerics import select, when, zeros_from
+from ..numerics import select, when
 from ..reductions import largest
-from ..solution import COUNTS, Stats, Status
 from . import diagnosis, history, stopping
 from .bar import Bar
-from .progress import HALVED, NEWTON_PACE, Pace, Trend
-from .state import RUNNING, Run
+from .progress import HALVED, NEWTON_PACE, Pace, Progress
+from .state import Candidate, Run, Work
+from .status import Finding, noted
 from .stopping import Measure
 
 
@@ -24,118 +24,108 @@ class Monitor:
     """Judges points on the user's own problem, whichever subproblem they came from."""
 
     problem: Problem
+    solver: KKTSolver
     tol: Array | None
     max_steps: Array | int
     pace: Pace
     history: int = 0
     bar: Bar | None = None
 
-    def open(self, point: Point, lazy: bool) -> Run:
-        """A run in which nothing has been observed yet."""
-        z, stats = point.z, Stats(*[jnp.int32(0)] * len(COUNTS))
-        unknown = [0 if name == "breach" else jnp.inf for name in Measure._fields]
-        return Run(
-            point=point,
-            best=point,
-            measures=jnp.array([unknown, unknown], z.dtype),
-            status=jnp.int32(RUNNING),
-            stats=stats,
-            sensitivity=jnp.zeros_like(z),
-            magnitude=jnp.zeros_like(z),
-            trend=Trend.unknown(z),
-            snapshot=zeros_from(self.problem.linear.hessian, z) if lazy else None,
-            age=jnp.int32(2**30),
-            log=history.empty(self.history, (jnp.zeros(3, z.dtype), stats))
-            if self.history
-            else None,
-        )
+    def open(self, point: Point, work: Work) -> Run:
+        """The run that starts at `point`."""
+        problem, z, level, usable = self.problem, point.z, accuracy(point.z), point.is_finite()
+        if self.tol is not None:
+            usable &= ~jnp.isnan(self.tol)
+        failed = noted({Finding.NONFINITE: ~usable, Finding.EMPTY: problem.domain.is_empty()})
+        work = work.spend(gradients=failed == 0)
+        progress, zero, usable = Progress.unknown(z), jnp.zeros_like(z[0]), failed == 0
+        sensitivity = stopping.sensitivity(problem, point, 0, None)
+        magnitude, now = self._measure(point, problem.certificate(point), sensitivity, progress)
+        unknown = Measure(*[zero + jnp.inf] * len(now))._replace(infeasibility=zero)
+        progress = progress.advance(unknown, now, largest(z), zero, zero, usable, 0, 0)
+        measures = jnp.stack([jnp.stack(select(usable, now, unknown))] * 2)
+        log = history.empty(self.history, (measures[0, :3], work.counts)) if self.history else None
+        run = Run(point, point, measures, failed, work, sensitivity, magnitude, progress, log)
+        # Without `tol`, a point that is not exact needs a step to confirm it.
+        optimal = (now.shortfall <= level.target) & (self.tol is not None or now.backward == 0)
+        run = run.note({Finding.OPTIMAL: optimal, Finding.EXHAUSTED: self.max_steps <= 0}, usable)
+        return self._report(run, point, now)
 
-    def hessian(
-        self, run: Run, z: Array, m: int, linear: LinearAlgebra | None = None
-    ) -> tuple[Any, Run]:
-        """The Hessian for a step from z: a new one if the snapshot has served `m` steps."""
-        linear = linear or self.problem.linear
-        if m == 1:
-            return linear.hessian(z), run.spend(hessians=int(linear.evaluates))
-        due = (run.age >= m) & run.running
-        snapshot = when(due, lambda _: linear.hessian(z), run.snapshot)
-        run = run._replace(snapshot=snapshot, age=jnp.where(due, 1, run.age + 1))
-        return snapshot, run.spend(hessians=due & linear.evaluates)
+    def _measure(
+        self, point: Point, certificate: Certificate, sensitivity: Array, progress: Progress
+    ) -> tuple[Array, Measure]:
+        scales = stopping.magnitude(self.problem, point, sensitivity), sensitivity
+        now = stopping.measure(self.problem, point, certificate, *scales, self.tol, progress.unit)
+        return scales[0], now
 
-    def observe(self, run: Run, point: Point, steps: int = 1, stuck: Array | bool = False) -> Run:
-        """Take note of a new point. End the run if there is reason to, or the method is `stuck`."""
-        problem, level, last = self.problem, accuracy(point.z), run.measure
-        certificate, size = problem.certificate(point), largest(point.z)
-        usable = point.is_finite() & run.running
-        run = run.spend(steps=steps * run.running)
+    def observe(self, run: Run, candidate: Candidate, steps: int = 1) -> Run:
+        """Take note of a new point. End the run if there is reason to."""
+        problem, point, last, running = self.problem, candidate.point, run.measure, run.running
+        certificate, size, level = problem.certificate(point), largest(point.z), accuracy(point.z)
+        finite, before, count = point.is_finite(), run.progress, run.steps + steps * running
+        usable = finite & running
 
         # The default tolerance is relative to the sensitivity, so it passes only a fresh one.
-        fresh = run.trend.outdated(certificate.error(), size) | (run.steps == 1)
+        fresh = before.outdated(certificate.error(), size) | (count == 1)
         if self.tol is None:
-            fresh |= (last.backward <= level.acceptable) | (run.trend.idle == self.pace.settle)
+            fresh |= (last.backward <= level.acceptable) | (before.idle == self.pace.settle)
         fresh &= usable
-        opening = point is run.point  # nothing to compare with, so less to compile
-        span = run.trend.marks.span if problem.region.has_bounds and not opening else None
+        span = before.marks.span if problem.domain.has_bounds else None
 
         def probed(known: Array) -> Array:
-            found = stopping.sensitivity(problem, point, run.steps, span)
-            if opening or self.tol is not None or not problem.linear.structure.affine:
+            found = stopping.sensitivity(problem, point, count, span)
+            if self.tol is not None or not problem.structure.affine:
                 return found
             known = jnp.where(jnp.isfinite(last.shortfall), known, 0)  # else it was not fresh
             return jnp.maximum(found, stopping.carried_over(known, run.point, point))
 
         sensitivity = when(fresh, probed, run.sensitivity)
-        magnitude = stopping.magnitude(problem, point, sensitivity)
-        now = stopping.measure(
-            problem, point, certificate, magnitude, sensitivity, self.tol, run.trend.unit
-        )
+        magnitude, now = self._measure(point, certificate, sensitivity, before)
         distance = diagnosis.solution_distance(problem, point, certificate, magnitude)
-        move, from_best = jnp.zeros(2, size.dtype)
-        if not opening:
-            move, from_best = stopping.moves(problem, (run.point, run.best), point)
-        trend = run.trend.advance(last, now, size, distance, move, fresh, run.steps, steps)
-        converged = usable & (now.shortfall <= level.target)
-        fell, closing = now.residual <= HALVED * last.residual, run.trend.closing_in(move)
-        closer = converged & closing & fresh
+        move, from_best = stopping.moves(problem, (run.point, run.best), point)
+        progress = before.advance(last, now, size, distance, move, fresh, count, steps)
+        optimal = usable & (now.shortfall <= level.target)
+        fell, closing = now.residual <= HALVED * last.residual, before.closing_in(move)
+        closer = optimal & closing & fresh
         if self.tol is None:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
-            rested = (move <= stopping.AT_REST) & fell & (run.steps > 0)
-            converged &= fresh & (rested | (now.backward == 0))
+            rested = (move <= stopping.AT_REST) & fell & (count > 0)
+            optimal &= fresh & (rested | (now.backward == 0))
             run = run.distrust_best(usable & (from_best > 1))
 
-        better = usable & run.improved_by(
-            point, now, minimising=not problem.objective.layouts[1].size
-        )
-        run = run.spend(gradients=fresh * (1 + (span is not None)))
-        run = run.enter(point, now, usable, better | closer | converged)
-        run = run._replace(
+        better = usable & run.improved_by(point, now, minimising=problem.operator.is_gradient)
+        run = run.spend(steps=steps * running, gradients=fresh * (1 + (span is not None)))
+        run = run.enter(point, now, usable, better | closer | optimal)._replace(
             sensitivity=sensitivity,
             magnitude=jnp.where(usable, magnitude, run.magnitude),
-            trend=select(usable, trend, run.trend._replace(idle=run.trend.idle + steps)),
+            progress=select(usable, progress, before._replace(idle=before.idle + steps)),
         )
         # A step that went wrong, or one that recovers from it, is no sign that progress is over.
-        astray = (HALVED * now.residual > run.trend.marks.residual) & (now.backward > level.target)
+        astray = HALVED * now.residual > run.progress.marks.residual
+        astray &= now.backward > level.target
         hovering = (now.backward <= level.acceptable) & ~(astray | fell | closing)
-        stopped = run.trend.stopped(self.pace, run.steps, patiently=~hovering) | stuck
-        if self.pace == NEWTON_PACE and problem.region.is_round:
+        stopped = run.progress.stopped(self.pace, count, patiently=~hovering) | candidate.stuck
+        if self.pace == NEWTON_PACE and problem.cone.is_curved:
             # Rounding ends the fast steps in a curved cone, and later ones only creep along it.
-            stopped |= hovering & (now.stake <= level.target * jnp.abs(point.value))
-        converged |= stopped & (run.best_measure.shortfall <= level.acceptable)
-        status = diagnosis.diagnose(problem, run, distance, self.pace, self.max_steps)
-        status = jnp.where(stuck & (status == RUNNING), int(Status.STALLED), status)
-        status = jnp.where(converged, int(Status.CONVERGED), status)
-        run = run._replace(status=jnp.where(run.running, status, run.status))
-        return self._report(run, point, now)
+            stopped |= hovering & (now.restricted_gap <= level.target * jnp.abs(point.value))
+        optimal |= stopped & (run.best_measure.shortfall <= level.acceptable)
+        found = diagnosis.diagnose(problem, run, distance, self.pace, candidate.rigid & ~finite)
+        found[Finding.STALLED] |= candidate.stuck
+        found |= {Finding.OPTIMAL: optimal, Finding.EXHAUSTED: count >= self.max_steps}
+        return self._report(run.note(found, running), point, now)
+
+    def record(self, point: Point, measure: Measure) -> Array:
+        """The value, the gap and the residual, in the user's units."""
+        return jnp.stack([point.value, measure.gap, measure.residual]) / self.problem.unit
 
     def _report(self, run: Run, point: Point, now: Measure) -> Run:
-        value, gap, residual = self.problem.objective.restored((point.value, now.gap, now.residual))
+        record = self.record(point, now)
         if self.bar is not None:
             error, goal = now.residual, self.tol
             excess = now.backward / accuracy(error).target if goal is None else error / goal
-            interrupted = self.bar.show(run.steps, gap, residual, excess) & run.running
-            run = run._replace(status=jnp.where(interrupted, int(Status.MAX_STEPS), run.status))
+            interrupted = self.bar.show(run.steps, record[1], record[2], excess)
+            run = run.note({Finding.EXHAUSTED: interrupted})
         if run.log is None:
             return run
-        record = jnp.stack([value, gap, residual]), run.stats
-        return run._replace(log=history.append(run.log, run.steps, record))
+        return run._replace(log=history.append(run.log, run.steps, (record, run.work.counts)))

@@ -39,21 +39,21 @@ class Marks(NamedTuple):
     probed_size: Array
     residual: Array  # when each made progress
     backward: Array
-    stake: Array
+    restricted_gap: Array
     anchor_error: Array  # when the residual last halved, before it vanished
-    anchor_size: Array  # when the stake fell with it, which it does not in a runaway
+    anchor_size: Array  # when the restricted gap fell too, as it does not in a runaway
     home: Array  # the size of the method's first point
-    span: Array  # the largest stake so far
+    span: Array  # the largest restricted gap so far
     distance: Array  # from the origin, within which there is provably no solution
     move: Array  # the last step's, as a share of the point's size
 
 
-class Trend(NamedTuple):
+class Progress(NamedTuple):
     stacked: Array  # the `Marks`, so that one kernel updates them all
     idle: Array  # steps since the last progress
 
     @classmethod
-    def unknown(cls, like: Array) -> "Trend":
+    def unknown(cls, like: Array) -> "Progress":
         maxima = jnp.array([name in ("home", "span", "distance") for name in Marks._fields])
         return cls(jnp.where(maxima, 0, jnp.inf).astype(like.dtype), jnp.int32(0))
 
@@ -72,7 +72,7 @@ class Trend(NamedTuple):
         return (_STALE * error <= marks.probed_error) | (size > _STALE * marks.probed_size)
 
     def vanished(self, now: Measure) -> Array:
-        return now.stake <= epsilon(now.stake) * self.unit
+        return now.restricted_gap <= epsilon(now.restricted_gap) * self.unit
 
     def closing_in(self, move: Array) -> Array:
         """Whether the steps still shrink towards a limit, though rounding may hide their gain."""
@@ -91,14 +91,14 @@ class Trend(NamedTuple):
         distance: Array,
         move: Array,
         probed: Array,
-        total: Array,
+        total: Array | int,
         steps: int,
-    ) -> "Trend":
-        """The trend after `steps` more steps, which make `total`."""
+    ) -> "Progress":
+        """The progress after `steps` more steps, which make `total`."""
         marks, target = self.marks, accuracy(size).target
-        errors = jnp.stack([now.residual, jnp.maximum(now.backward, target), now.stake])
+        errors = jnp.stack([now.residual, jnp.maximum(now.backward, target), now.restricted_gap])
         # The start does not count: moving off the boundary may raise the error.
-        least = jnp.stack([marks.residual, marks.backward, marks.stake])
+        least = jnp.stack([marks.residual, marks.backward, marks.restricted_gap])
         share = jnp.where(now.backward <= accuracy(size).rounding, HALVED, _PROGRESS)
         fell = (total > 0) & (errors < share * least)
         halved = (now.residual <= HALVED * marks.anchor_error) & ~self.vanished(now)
@@ -107,9 +107,9 @@ class Trend(NamedTuple):
             (probed, size),
             *zip(fell, errors, strict=True),
             (halved, now.residual),
-            (halved & (now.stake < last.stake), size),
+            (halved & (now.restricted_gap < last.restricted_gap), size),
             ((total <= 1) & (size > marks.home), size),
-            (now.stake > marks.span, now.stake),
+            (now.restricted_gap > marks.span, now.restricted_gap),
             (distance > marks.distance, distance),
             (total > 0, move),
         ]
@@ -118,4 +118,4 @@ class Trend(NamedTuple):
             stacked = jnp.where(due & (places == place), new, stacked)
         # A point that meets the target needs no more progress, only confirmation.
         progress = jnp.any(fell) & (now.shortfall > target)
-        return Trend(stacked, jnp.where(progress, 0, self.idle + steps))
+        return Progress(stacked, jnp.where(progress, 0, self.idle + steps))

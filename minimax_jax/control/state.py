@@ -1,42 +1,77 @@
-"""The record that every loop shares: the latest and the best point, the counts and the status."""
+"""The record that every loop shares: the latest and the best point, the work and the findings."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..accuracy import accuracy
+from ..kkt.solver import KKTSolver
 from ..model.problem import Point
-from ..numerics import select
-from ..solution import Stats, Status
+from ..numerics import select, when
+from ..solution import COUNTS
 from .history import Log
-from .progress import Trend
+from .progress import Progress
+from .status import Finding, assess, noted
 from .stopping import Measure
 
-RUNNING = -1
+
+class Work(NamedTuple):
+    """What the oracles have been asked for, and the Jacobian that lazy methods share."""
+
+    counts: Array  # the fields of `Stats`, stacked so that one kernel updates them
+    snapshot: Any
+    age: Array  # steps taken with the snapshot
+
+    @classmethod
+    def none(cls, snapshot: Any) -> "Work":
+        return cls(jnp.zeros(len(COUNTS), jnp.int32), snapshot, jnp.int32(2**30))
+
+    def spend(self, **counts: Array | int) -> "Work":
+        added = (jnp.int32(n) * np.int32(np.equal(COUNTS, name)) for name, n in counts.items())
+        return self._replace(counts=sum(added, self.counts))
+
+    def jacobian(self, solver: KKTSolver, z: Array, m: int, running: Array) -> tuple[Any, "Work"]:
+        """For a step from z: a new one if the snapshot has served `m` steps."""
+        if m == 1:
+            return solver.jacobian(z), self.spend(hessians=solver.evaluates)
+        due = (self.age >= m) & running
+        snapshot = when(due, lambda _: solver.jacobian(z), self.snapshot)
+        work = Work(self.counts, snapshot, jnp.where(due, 1, self.age + 1))
+        return snapshot, work.spend(hessians=due & solver.evaluates)
+
+
+class Candidate(NamedTuple):
+    """What a step offers."""
+
+    point: Point
+    stuck: Array | bool = False  # whether the method can go no further
+    rigid: bool = False  # whether it cannot shorten a step that overflows or leaves f's domain
 
 
 class Run(NamedTuple):
     point: Point  # the latest
     best: Point
     measures: Array  # of those two, stacked so that one kernel updates them
-    status: Array
-    stats: Stats
+    findings: Array
+    work: Work
     sensitivity: Array
     magnitude: Array  # of the terms in each entry of F, at the latest point
-    trend: Trend
-    snapshot: Any  # the Hessian that lazy methods share
-    age: Array  # steps taken with it
+    progress: Progress
     log: Log | None
 
     @property
     def running(self) -> Array:
-        return self.status == RUNNING
+        return self.findings == 0
+
+    @property
+    def status(self) -> Array:
+        return assess(self.findings)
 
     @property
     def steps(self) -> Array:
-        return self.stats.steps
+        return self.work.counts[COUNTS.index("steps")]
 
     @property
     def measure(self) -> Measure:
@@ -46,10 +81,11 @@ class Run(NamedTuple):
     def best_measure(self) -> Measure:
         return Measure(*jnp.unstack(self.measures[1]))
 
-    def spend(self, **work: Array | int) -> "Run":
-        """Add to the fields of `Stats`."""
-        counts = {name: getattr(self.stats, name) + jnp.int32(n) for name, n in work.items()}
-        return self._replace(stats=dataclasses.replace(self.stats, **counts))
+    def spend(self, **counts: Array | int) -> "Run":
+        return self._replace(work=self.work.spend(**counts))
+
+    def note(self, conditions: dict[Finding, Array | bool], due: Array | bool = True) -> "Run":
+        return self._replace(findings=self.findings | due * noted(conditions))
 
     def enter(self, point: Point, now: Measure, latest: Array, best: Array) -> "Run":
         """Make `point` the latest, the best, or both."""
@@ -73,33 +109,29 @@ class Run(NamedTuple):
         return self._replace(measures=jnp.stack([self.measures[0], jnp.stack(best)]))
 
     def void_if(self, condition: Array) -> "Run":
-        """Withdraw the best point's certificate, and any status that rests on one."""
+        """Withdraw the best point's certificate."""
         unknown = jnp.full_like(self.best.value, jnp.inf)
         best = self.best_measure._replace(gap=unknown, residual=unknown, backward=unknown)
-        claims = jnp.array([Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED], jnp.int32)
-        status = jnp.where(
-            condition & jnp.isin(self.status, claims), int(Status.STALLED), self.status
+        return self.enter(self.best, best, jnp.array(False), condition).note(
+            {Finding.UNSOUND: condition}
         )
-        run = self.enter(self.best, best, jnp.array(False), condition)
-        return run._replace(status=jnp.int32(status))
 
     def improved_by(self, point: Point, now: Measure, minimising: bool) -> Array:
         """Whether `point` beats the best one.
 
-        Acceptable points come first, then feasible ones, by their value if there is only one
-        player, and otherwise or in a tie by their residual. The rest rank by their violation.
+        Acceptable points come first, then feasible ones, by their value in a
+        minimisation, and otherwise or in a tie by their residual. The rest rank by their violation.
         """
         level = accuracy(point.z)
 
         def rank(point: Point, measure: Measure) -> tuple[Array, Array]:
-            score, outside = measure.residual, jnp.array(False)
-            if minimising:
-                score = point.value + 2 * point.price
-            if point.multipliers is not None:
-                outside = point.multipliers.violation > level.point
+            score = point.value + 2 * point.price if minimising else measure.residual
+            outside = jnp.asarray(point.violation > level.point)
             acceptable = measure.shortfall <= level.acceptable
-            score = jnp.where(outside, measure.breach, score)
-            return jnp.where(acceptable, -1, outside), jnp.where(acceptable, measure.stake, score)
+            score = jnp.where(outside, measure.infeasibility, score)
+            return jnp.where(acceptable, -1, outside), jnp.where(
+                acceptable, measure.restricted_gap, score
+            )
 
         old = self.best_measure
         (tier, score), (old_tier, old_score) = rank(point, now), rank(self.best, old)

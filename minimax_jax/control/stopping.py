@@ -2,9 +2,10 @@
 
 With `tol`, a point converges if its residual is at most that. Without, its backward error must
 reach the target while the steps come to rest, or be acceptable once progress has stopped; and the
-players' stake in that error must be small beside the value.
+restricted gap, which is what that error is worth, must be small beside the value.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..accuracy import accuracy, sizes
-from ..model.certificate import Certificate, stake
+from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
 from ..numerics import epsilon, finite_or_zero, probe, ratio, tiny
 from ..reductions import largest, one_pass
@@ -26,28 +27,30 @@ class Measure(NamedTuple):
 
     gap: Array  # with an allowance for rounding; infinite outside a bounded set
     residual: Array
-    breach: Array  # the part of the residual that is violation of the constraints
+    infeasibility: Array  # the part of the residual that is violation of the constraints
     backward: Array  # the relative change of z or of f's terms that would make the point exact
-    stake: Array  # what the players could gain within the point's own size
+    restricted_gap: Array  # what could be gained within the point's own size
     shortfall: Array  # what must reach the target accuracy; infinite if the rest of the rule fails
     allowed_gap: Array
     allowed_residual: Array
 
 
-def sensitivity(problem: Problem, point: Point, seed: Array, span: Array | None) -> Array:
+def sensitivity(problem: Problem, point: Point, seed: Array | int, span: Array | None) -> Array:
     """About |J| · sizes(z), entry by entry, from one more gradient, or two with a `span`.
 
     A bound may be a pole of f, so a derivative speaks only for the room between it and z. That room
     vanishes at a bound of zero, and all of F may vanish with it. So if f is known to vary by
     `span`, the rest of the entry's size counts by a secant into the set, which is finite at a pole.
     """
-    z, region, level = point.z, problem.region, accuracy(point.z)
-    objective, (lower, upper) = problem.around(point).objective, region.enclosure(z)
+    z, level = point.z, accuracy(point.z)
+    operator, (lower, upper) = problem.operator.through(point.duals), problem.domain.enclosure(z)
     room = jnp.minimum(sizes(z), jnp.abs(z) + jnp.minimum(z - lower, upper - z))
 
     def change(move: Array) -> Array:
-        nearby = region.reflect(z, move * probe(z, seed))
-        return finite_or_zero(jnp.abs(objective.value_and_field(nearby)[1] - point.field))
+        nearby, move = z, move * probe(z, seed)
+        for candidate in (z - move, z + move):  # reversed or dropped, to stay within the bounds
+            nearby = jnp.where((lower < candidate) & (candidate < upper), candidate, nearby)
+        return finite_or_zero(jnp.abs(operator.field(nearby) - point.field))
 
     if span is None:
         return change(level.acceptable * room) / level.acceptable
@@ -68,28 +71,27 @@ def carried_over(sensitivity: Array, origin: Point, point: Point) -> Array:
 
 
 def _forces(point: Point) -> Array:
-    pushes = (part.uncancelled for part in (point.multipliers, point.kinks) if part is not None)
-    return sum(pushes, jnp.abs(point.field))
+    return jnp.abs(point.field) + (0 if point.pricing is None else point.pricing.uncancelled)
 
 
 def magnitude(problem: Problem, point: Point, sensitivity: Array) -> Array:
     """The size of the terms that make up each entry of F + u."""
     size, floor = _forces(point) + sensitivity, accuracy(point.z).floor
-    if point.multipliers is not None:  # where f is constant, nothing else gives them a scale
+    if not problem.domain.exact:  # where f is constant, nothing else gives them a scale
         size += floor**2
     # The terms of an idle variable vanish with its error, so it needs its neighbours' scale.
-    return size + floor * problem.objective.largest_per_player(size)
+    return size + floor * problem.operator.largest_per_block(size)
 
 
 def _value_is_rounding(problem: Problem, point: Point, sensitivity: Array) -> Array:
     """Whether rounding explains the value, and no entry's terms are lost beside another's.
 
-    An unstable plant fails the second test, or its early controls would excuse its late ones.
+    The second test keeps a strongly unstable plant's early controls from excusing its late ones.
     """
     z, level, forces = point.z, accuracy(point.z), _forces(point)
     terms = forces + sensitivity
     # Curvature moves the value only by the square of a rounding error.
-    slopes = terms if all(problem.linear.structure.zero) else forces + level.rounding * sensitivity
+    slopes = terms if all(problem.structure.zero) else forces + level.rounding * sensitivity
     noise, most, least = one_pass(
         sums=[slopes * level.rounding * sizes(z)],
         maxima=[terms, jnp.where(terms > 0, -terms, -jnp.inf)],
@@ -107,15 +109,14 @@ def measure(
     unit: Array,
 ) -> Measure:
     """Measure a point. A value far below `unit` counts as zero."""
-    region, z, level = problem.region, point.z, accuracy(point.z)
-    violation = breach = jnp.zeros((), z.dtype)
-    if point.multipliers is not None:
-        violation = point.multipliers.violation
-        breach = problem.objective.amplified(point.multipliers.breach)  # as the residual's rest is
-    bounded = region.bounded_entries(z)
+    domain, z, level = problem.domain, point.z, accuracy(point.z)
+    violation, missed = point.violation, jnp.zeros((), z.dtype)
+    if point.pricing is not None:
+        missed = problem.unit * point.pricing.infeasibility  # as the rest of the residual is
+    bounded = domain.bounded_entries(z)
     rounding = jnp.abs(point.field) * certificate.reach + magnitude * jnp.abs(z)
-    scale = magnitude * (certificate.reach + jnp.abs(z) + region.unit(z))
-    terms, pooled_scale = region.pool(certificate.terms, scale)
+    scale = magnitude * (certificate.reach + jnp.abs(z) + domain.unit(z))
+    terms, pooled_scale = domain.pool(certificate.terms, scale)
     errors = ratio(jnp.maximum(terms, 0), pooled_scale) + ratio(
         abs(certificate.residual), magnitude
     )
@@ -124,26 +125,26 @@ def measure(
     )
     gap, length = certificate.parts()
     gap += 2 * epsilon(z) * allowance
-    residual, backward = gap + length + breach, jnp.maximum(worst, violation)
-    at_stake = stake(region, certificate, point.slackness, sizes(z))
+    residual, backward = gap + length + missed, jnp.maximum(worst, violation)
+    restricted = certificate.restricted_gap(domain, point.slackness, sizes(z))
     if tol is None:
         worth = level.value / level.acceptable * jnp.abs(point.value) + tiny(z) ** 2
-        negligible = jnp.maximum(at_stake, jnp.abs(point.value)) <= level.target * unit
+        negligible = jnp.maximum(restricted, jnp.abs(point.value)) <= level.target * unit
         excused = negligible | _value_is_rounding(problem, point, sensitivity)
-        if region.exact and all(problem.linear.structure.zero):
+        if domain.exact and all(problem.structure.zero):
             excused |= open_ended == 0  # a game's value is no better defined than its gap
-        shortfall = jnp.maximum(backward, jnp.where(excused, 0, at_stake / worth))
+        shortfall = jnp.maximum(backward, jnp.where(excused, 0, restricted / worth))
         allowed = level.target / z.size * whole_scale, level.target * -least
     else:
         shortfall, allowed = jnp.where(residual <= tol, violation, jnp.inf), (tol, tol)
     gap = jnp.where((open_ended == 0) & (violation <= level.acceptable), gap, jnp.inf)
-    return Measure(gap, residual, breach, backward, at_stake, shortfall, *allowed)
+    return Measure(gap, residual, missed, backward, restricted, shortfall, *allowed)
 
 
 def moves(problem: Problem, origins: Sequence[Point], point: Point) -> Array:
-    """How far a player is from each of the `origins`, as a share of its size there."""
-    split, old = problem.objective.split, jnp.stack([origin.z for origin in origins])
+    """How far a block is from each of the `origins`, as a share of its size there."""
+    split, old = problem.operator.split, jnp.stack([origin.z for origin in origins])
     parts = jax.vmap(split)(abs(point.z[None] - old)) + jax.vmap(split)(sizes(old))
     peaks = one_pass(maxima=parts)
-    lengths, limits = peaks[: len(peaks) // 2], peaks[len(peaks) // 2 :]
-    return jnp.maximum(ratio(lengths[0], limits[0]), ratio(lengths[-1], limits[-1]))
+    shares = map(ratio, peaks[: len(peaks) // 2], peaks[len(peaks) // 2 :])
+    return functools.reduce(jnp.maximum, shares)

@@ -1,147 +1,127 @@
 """Decide which constraints are active at a solution, whichever method found it."""
 
+import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..atoms.lowering import Plane
+from ..accuracy import accuracy
+from ..cones.polyhedral import ZeroCone
+from ..cones.product import Product
 from ..matrices import magnitudes
-from ..model.constraint import Equalities, Inequalities, Rows
-from ..model.domain import Region
-from ..model.operator import Objective
-from ..model.problem import Point
-from ..numerics import embed, epsilon, finite_or_zero, join, loop, probe, varying
+from ..model.constraint import ConeConstraint, Contact, Curvature, Keyed, normal
+from ..model.domain import Domain, Part
+from ..model.problem import Point, Problem
+from ..numerics import epsilon, finite_or_zero, loop, probe, ratio, tiny
 from ..reductions import largest
-from ..sets.absolute import AbsoluteSum
-from ..sets.epigraphs import KinkedRows
-from ..sets.geometry import EuclideanBall
-from ..sets.spectra import Spectraplex
-from .holds import ConeHold, Holds, KinkHold, on_slopes
-
-_CERTAIN_POWER = 0.4  # of 1/ε; an error in the solution can explain weaker evidence for a bound
 
 
-class Face(NamedTuple):
-    pinned: Array  # entries held by a bound, or by a kink of the 1-norm
-    kinked: Array  # the latter
-    force: Array  # what holds them: positive at a lower bound, negative at an upper one
-    active: Array  # for each row
-    multipliers: Array  # zero for inactive rows
-    holds: Holds
+class ActiveSet(NamedTuple):
+    """A solution made exactly complementary. Bounds take no part: they pin entries instead."""
+
+    pinned: Array
+    force: Array  # that holds those: positive at a lower bound, negative at an upper one
+    auxiliary: Keyed
+    slacks: Keyed
+    duals: Keyed
+    masks: Keyed  # the entries of polyhedral cones that are active, and the curved cones that are
+    steps: Keyed  # the 1/ρ that turns a dual into the units of its slack
+
+    def problem(self, problem: Problem) -> Problem:
+        """Without its bounds, and with the pinned entries fixed."""
+        kept = tuple(c for c in problem.constraints if not c.is_bound)
+        cone = Product.of([c.cone for c in kept])
+        return dataclasses.replace(problem, constraints=kept, cone=cone, free=~self.pinned)
 
 
-def _bounds(region: Region, z: Array) -> tuple[Array, Array]:
-    def side(bound: Array | None, span: slice, default: float) -> Array:
-        return jnp.full_like(z[span], default) if bound is None else bound
+def _split(c: ConeConstraint, slack: Array, dual: Array, step: Array) -> tuple[Array, Array, Array]:
+    """A constraint is active if its dual is relatively larger than its slack."""
+    cone, whole = c.cone, dataclasses.replace(c.cone, mask=None)
+    if isinstance(cone, ZeroCone):
+        return 0 * slack, dual, jnp.ones(cone.shape, bool)
+    v = cone.masked(cone.project(slack) - step * dual, whole.identity(slack))
+    if not cone.polyhedral:
+        return whole.project(v), whole.project(-v) / step, whole.margin(v)[None] < 0
+    active = v < 0
+    if c.epigraph:  # its variable rests on its largest argument, even if it costs nothing
+        least = jnp.argmin(cone.masked(slack, jnp.inf), 0, keepdims=True)
+        active |= cone.masked(jnp.arange(len(v))[:, None] == least, False)
+    slack, dual = jnp.maximum(slack, tiny(v)), jnp.maximum(dual, tiny(v))
+    return jnp.where(active, 0, slack), jnp.where(active, dual, 0), active
 
-    lower = join([side(b.lower, b.span, -jnp.inf) for b in region.blocks], z)
-    return lower, join([side(b.upper, b.span, jnp.inf) for b in region.blocks], z)
 
-
-def find_face(objective: Objective, region: Region, point: Point) -> Face:
-    """A constraint is active if its multiplier is relatively larger than its slack."""
-    z, eps, given = point.z, epsilon(point.z), point.multipliers
-    if point.kinks is not None:
-        objective = objective.on(list(map(Plane, point.kinks.slopes)))
+def find_active_set(problem: Problem, point: Point) -> ActiveSet:
+    z, eps, domain = point.z, epsilon(point.z), problem.domain
+    operator, (lower, upper) = problem.operator.through(point.duals), domain.bounds(z)
 
     def response(change: Array) -> Array:
-        return jnp.abs(finite_or_zero(objective.hessian_product(z, change)))
+        return jnp.abs(finite_or_zero(operator.product(z, change)))
 
-    lower, upper = _bounds(region, z)
     # Entries at zero that can move count too, or a force of pure rounding would look large.
     sizes = jnp.maximum(jnp.abs(z), jnp.minimum(1, jnp.minimum(z - lower, upper - z)))
     magnitude = jnp.abs(point.field) + response(sizes * probe(z))
-    if point.kinks is not None:
-        magnitude += point.kinks.uncancelled
-    force, kink_distance = point.field, jnp.full_like(z, jnp.inf)
-    actives, multipliers, forces, lengths = [], [], [], []
-    found = iter([] if given is None else region.per_rows(given.values))
-    found_slopes, weights = iter(given.slopes if given else []), iter(given.cones if given else [])
-    cones, of_rows = [], []
-    for block in region.blocks:
-        span = block.span
-        # The block's typical force and length. Near zero, its width stands in for the length.
-        typical = jnp.maximum(largest(magnitude[span]), eps * largest(magnitude))
-        length = jnp.maximum(largest(z[span]), jnp.minimum(block.hull.diameter(), 1)).astype(
-            z.dtype
-        )
-        for rows in block.rows:
-            part, nu, kinks = z[rows.span], next(found, None), next(found_slopes, None)
-            if block.exact or nu is None:
-                nu = block.hull.multipliers(part, point.field[span])
-            slopes = rows.slopes(part)
-            active = nu * slopes**2 * length > typical * jnp.maximum(-rows.values(part), 0)
-            active |= isinstance(rows, Equalities)
-            nu = jnp.where(active, nu, 0)
-            held = None
-            if kinks is not None and isinstance(rows, KinkedRows):
-                held = KinkHold.at(rows.function, part, nu, kinks, jnp.full_like(part, typical))
-                rows = on_slopes(rows, held.slopes)
-            of_rows.append(held)
-            force += embed(
-                jax.vjp(rows.tangent_values(part), part)[1](varying(nu))[0], rows.span, z.size
-            )
-            if isinstance(rows, AbsoluteSum):
-                distance = jnp.where(active[0], jnp.abs(part - rows.center), jnp.inf)
-                kink_distance = kink_distance.at[rows.span].min(distance)
-            actives.append(active)
-            multipliers.append(nu)
-        for cone in block.cones:
-            weight = next(weights, None)
-            weight = force[cone.span] if block.exact or weight is None else weight
-            cones.append(
-                ConeHold.at(cone, z[cone.span], weight, magnitude[cone.span] + eps * typical)
-            )
-            force -= embed(jnp.where(block.exact, 0, weight), cone.span, z.size)
-        forces.append(block.hull.pool(magnitude[span])[0])
-        lengths.append(jnp.full_like(z[span], length))
+    if operator.epigraphs and point.pricing is not None:
+        magnitude += point.pricing.uncancelled
 
-    bound_distance = jnp.where(force > 0, z - lower, upper - z)
-    distance = jnp.minimum(bound_distance, kink_distance)
-    evidence = jnp.abs(force) * join(lengths, z) / (join(forces, z) * distance)
+    def length_of(part: Part) -> Array:
+        """Near zero, the part's width stands in for its size."""
+        length = jnp.maximum(largest(z[part.span]), jnp.minimum(part.geometry.diameter(), 1))
+        return jnp.full_like(z[part.span], length)
+
+    lengths, given = domain.gathered(length_of, 0, z.dtype), problem.duals(point)[0]
+    contact = Contact(problem.epigraphs, z, given)
+    found = ActiveSet(z, z, contact.auxiliary, {}, {}, {}, {})
+
+    def classify(c: ConeConstraint, dual: Array) -> None:
+        typical = jnp.maximum(largest(magnitude[c.span]), eps * largest(magnitude))
+        step = ratio(largest(lengths[c.span]) * c.lengths(z, 1 + 0 * z) ** 2, typical)[None]
+        step = found.steps[c.key] = jnp.where(step > 0, step, 1)
+        parts = _split(c, -c(z, contact.auxiliary), dual, step)
+        found.slacks[c.key], found.duals[c.key], found.masks[c.key] = parts
+
+    outer = [c for c in problem.constraints if not (c.is_bound or c.epigraph)]
+    for c in outer:
+        classify(c, given[c.key])
+    force, costs = normal(outer, z, contact.auxiliary, found.duals)
+    if problem.epigraphs:
+        force += contact.push(costs).force
+        costs = contact.push(costs | operator.lifted(z, contact.auxiliary)[2]).costs
+    for c in problem.epigraphs:
+        classify(c, jnp.maximum(costs[c.key], 0)[None] * contact.slopes[c.key])
+
+    force += point.field
+    distance = jnp.where(force > 0, z - lower, upper - z)
+    evidence = jnp.abs(force) * lengths / (domain.pool(magnitude)[0] * distance)
     near = ~(evidence < 1) & jnp.isfinite(distance)
     # An entry that a barrier within f, such as an entropy, keeps just off its bound is not pinned:
     # going the rest of the way would change the field by more than the force that is left.
     pinned = near & (jnp.abs(force) >= response(jnp.where(near, distance * probe(z) / 2, 0)))
-    if region.free is not None:
-        pinned |= ~region.free
-    bends = region.cones or region.kinks or any(map(_bends, region.rows))
-    if not bends and all(objective.structure().zero):
-        pinned = _balanced(objective.signs, region, pinned, actives, evidence)
-    kinked = pinned & (kink_distance < bound_distance)
-    of_f = point.kinks and KinkHold.at(
-        objective.kinked, z, jnp.ones(1, z.dtype), point.kinks.slopes, magnitude
-    )
-    holds = Holds(cones, of_f, of_rows)
-    return Face(pinned, kinked, force, join(actives, z).astype(bool), join(multipliers, z), holds)
+    if problem.free is not None:
+        pinned |= ~problem.free
+    flat = all(c.is_row and c.curvature is Curvature.NONE for c in outer) and not problem.epigraphs
+    if flat and all(problem.structure.zero):
+        pinned = _balanced(problem, pinned, found.masks, evidence)
+    return found._replace(pinned=pinned, force=force)
 
 
-def _bends(rows: Rows) -> bool:
-    return isinstance(rows, Inequalities) and rows.matrix is None
-
-
-def _balanced(
-    signs: Array, region: Region, pinned: Array, actives: list[Array], evidence: Array
-) -> Array:
+def _balanced(problem: Problem, pinned: Array, active: Keyed, evidence: Array) -> Array:
     """Reverse the closest calls until both players can move in equally many directions.
 
-    The unique solution of a bilinear problem is on such a face. On any other, the optimality
+    The unique solution of a bilinear problem has such an active set. On any other, the optimality
     condition is singular.
     """
+    signs = problem.operator.entry_signs
 
-    def holding(rows: Rows, active: Array) -> Array:
+    def holding(c: ConeConstraint) -> Array:
         """A row whose entries are all pinned holds nothing more."""
-        loose = (~pinned[rows.span]).astype(signs.dtype)
-        return active if rows.matrix is None else active & (magnitudes(rows.matrix) @ loose > 0)
+        loose = (~pinned[c.span]).astype(signs.dtype)
+        return active[c.key][0] & (c.matrix is None or magnitudes(c.matrix) @ loose > 0)
 
-    rows = zip(region.rows, actives, strict=True)
-    held = sum((-1) ** region.player(r.span) * jnp.sum(holding(r, active)) for r, active in rows)
+    held = sum(problem.operator.sign_of(c.span) * jnp.sum(holding(c)) for c in problem.rows)
     certainty = jnp.maximum(evidence, 1 / evidence)
-    doubtful = certainty < epsilon(evidence) ** -_CERTAIN_POWER
-    if region.free is not None:
-        doubtful &= region.free
+    # An error in the solution can explain weaker evidence than this.
+    doubtful = problem.mask(certainty < accuracy(evidence).far).astype(bool)
 
     def candidates(pinned: Array) -> Array:
         surplus = jnp.sum(jnp.where(pinned, 0, signs)) - held
@@ -154,18 +134,12 @@ def _balanced(
     return loop(lambda pinned: jnp.any(candidates(pinned)), reverse_one, pinned)
 
 
-def pinned_values(region: Region, z: Array, face: Face) -> Array:
+def pinned_values(domain: Domain, z: Array, active: ActiveSet) -> Array:
     """Where the sets' parameters put the pinned entries; zero for the others."""
-    lower, upper = _bounds(region, z)
-    values = jnp.where((face.force > 0) | jnp.isinf(upper), lower, upper)
-    for block in region.blocks:
-        if isinstance(
-            block.hull, EuclideanBall | Spectraplex
-        ):  # pinned only while its size is zero
-            corner = block.hull.support(z[block.span], face.force[block.span])[0]
-            values = values.at[block.span].set(corner)
-        for rows in block.rows:
-            if isinstance(rows, AbsoluteSum):
-                kinked = face.kinked[rows.span]
-                values = values.at[rows.span].set(jnp.where(kinked, rows.center, values[rows.span]))
-    return jnp.where(face.pinned, values, 0)
+    lower, upper = domain.bounds(z)
+    values = jnp.where((active.force > 0) | jnp.isinf(upper), lower, upper)
+    for part in domain.parts:
+        if part.fixed is not None:
+            corner = part.geometry.support(z[part.span], active.force[part.span])[0]
+            values = values.at[part.span].set(jnp.where(part.fixed, corner, values[part.span]))
+    return jnp.where(active.pinned, values, 0)

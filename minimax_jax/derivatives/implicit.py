@@ -1,8 +1,12 @@
-"""Derivatives of a solution, from its optimality condition, for every method and set.
+"""Derivatives of a solution, for every method and set, from one residual.
 
-With the active constraints held as equalities, the solution w = (z, ν, η) is a stationary point of
-a Lagrangian L(w, θ). So ∇²L dw = −∂θ∇L dθ, and the value's derivative is ∂θL (the envelope
-theorem). A derivative that does not exist, or belongs to a failed solve, is NaN.
+The unknowns u = (z, auxiliary variables, duals) make stationarity vanish, and for each constraint
+
+    project(s − ν/ρ) − s,    where s = −c,
+
+which is zero just if s and ν are in their cones and complementary. So ∂ᵤR du = −∂θR dθ, and the
+value's derivative is that of the Lagrangian by θ (the envelope theorem). A derivative that does
+not exist, or belongs to a failed solve, is NaN.
 """
 
 import dataclasses
@@ -14,163 +18,170 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from ..accuracy import accuracy
-from ..atoms.lowering import Plane
 from ..inputs import Inputs
-from ..kkt.choice import Plan, choose
+from ..kkt.choice import choose
+from ..kkt.condensing import NewtonSystem
 from ..kkt.krylov import refined
-from ..kkt.matrix_free import MatrixFree
-from ..kkt.system import System
-from ..matrices import Matrix
-from ..model.constraint import Inequalities, Linearisation, Rows
-from ..model.domain import Region
-from ..model.operator import Objective
-from ..model.problem import Point
-from ..numerics import embed, epsilon, join, ratio, split, varying
-from ..sets.epigraphs import KinkedRows
+from ..kkt.sparse import Plan
+from ..model.constraint import ConeConstraint, Keyed, normal
+from ..model.problem import Iterate, Point, Problem
+from ..model.recover import Recover
+from ..numerics import epsilon, finite_or_zero, ratio, tiny, varying
+from ..trace.layout import PyTree
 from ..trace.targets import with_host_or_without
-from .active_set import Face, find_face, pinned_values
-from .holds import on_slopes
+from .active_set import ActiveSet, find_active_set, pinned_values
 
 _DAMPING_POWER = 0.75  # of ε: above rounding for a singular matrix, yet quick to refine away
 _SOLVED_POWER = 1 / 3  # of ε; a larger error after refinement shows that there is no solution
-_TOLERANCE_POWER = 0.4  # of ε, for MINRES: within its reach, and refinement squares it
 
 _MEMORY = 15  # nearly dependent constraints that a derivative can resolve, for two vectors each
+
+
+Unknowns = tuple[Array, Keyed, Keyed]
 
 
 class Found(NamedTuple):
     """The solver's result, free of derivatives."""
 
     point: Point
+    multipliers: PyTree
     converged: Array
+    unit: Array
+    cautious: Array
     plan: Plan | None
 
+    def lower(self, inputs: Inputs) -> tuple[Problem, Recover]:
+        problem, recover = inputs.lower(self.cautious)
+        return problem.scaled(self.unit), recover
 
-def _lagrangian(inputs: Inputs, w: Array, at: Array, face: Face) -> Array:
-    objective, region = inputs.objective, inputs.region()
-    targets = pinned_values(region, at, face)
+
+def _changing(v: Array) -> Array:
+    """Zero, with the derivatives of v."""
+    return v - lax.stop_gradient(v)
+
+
+def _evaluate(problem: Problem, u: Unknowns, at: Array, active: ActiveSet) -> Any:
+    """The Lagrangian, its stationarity for z and the auxiliary variables, and the values c."""
+    constraints, (z, auxiliary, duals) = active.problem(problem).constraints, u
     # Pinned entries follow their bounds, but from where the solver left them: f may have no
     # derivative on the bound itself.
-    z = jnp.where(face.pinned, at + (targets - lax.stop_gradient(targets)), w[: at.size])
-    multipliers, holds = w[at.size : at.size + face.active.size], face.holds
-    of_cones, of_f, of_rows = _etas(region, face, w[at.size + face.active.size :])
-    terms = []
-    for rows, hold, etas in zip(region.rows, holds.rows, of_rows, strict=True):
-        if hold is not None and isinstance(rows, KinkedRows):
-            values = hold.output(rows.function, z[rows.span], etas)
-        else:
-            values = rows.tangent_values(at[rows.span])(z[rows.span])
-        terms.append((-1) ** region.player(rows.span) * values)
-    if holds.objective is None:
-        total = objective.value(z)
-    else:
-        total = holds.objective.output(objective.kinked, z, of_f)[0]
-    for cone, held, eta in zip(region.cones, holds.cones, of_cones, strict=True):
-        total += (-1) ** region.player(cone.span) * held.term(
-            cone.triangles.unpack(z[cone.span]), eta
-        )
-    return total + jnp.where(face.active, multipliers * join(terms, z), 0).sum()
+    z = jnp.where(active.pinned, at + _changing(pinned_values(problem.domain, at, active)), z)
+    value, field, costs = problem.operator.lifted(z, auxiliary)
+    force, loads = normal(constraints, z, auxiliary, duals)
+    values = {c.key: c(z, auxiliary) for c in constraints}
+    for c in constraints:
+        value += problem.operator.sign_of(c.span) * jnp.sum(duals[c.key] * values[c.key])
+    return value, field + force, {key: v + costs.get(key, 0) for key, v in loads.items()}, values
 
 
-def _etas(region: Region, face: Face, flat: Array) -> Any:
-    """The holds' multipliers, from their part of w."""
-    springs, structure = jax.tree.flatten(face.holds.signed_springs(region))
-    return jax.tree.unflatten(structure, split(flat, [leaf.shape for leaf in springs]))
+def _residual(problem: Problem, u: Unknowns, at: Array, active: ActiveSet) -> Unknowns:
+    _, force, loads, values = _evaluate(problem, u, at, active)
+    pairs = {}
+    for c in active.problem(problem).constraints:
+        slack = active.slacks[c.key] - _changing(values[c.key])
+        pairs[c.key] = c.cone.project(slack - active.steps[c.key] * u[2][c.key]) - slack
+    return jnp.where(active.pinned, 0, force), loads, pairs
 
 
-def _stationary(point: Point, face: Face) -> Array:
-    """The solution w."""
-    holds = face.holds
-    springs = [hold.springs for hold in (*holds.cones, holds.objective, *holds.rows) if hold]
-    etas = jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(springs)), point.z.dtype)
-    return join([point.z, face.multipliers, etas], point.z)
+def _nearby_system(problem: Problem, z: Array, active: ActiveSet, transposed: bool) -> Any:
+    """The Newton system of the active constraints, with stiff penalties for those it condenses."""
+    far, face, slacks, duals, shifts = accuracy(z).far, dict[int, ConeConstraint](), {}, {}, {}
+    for c in active.problem(problem).constraints:
+        key, step = c.key, active.steps[c.key]
+        cone = dataclasses.replace(c.cone, mask=active.masks[key])
+        face[key] = dataclasses.replace(c, cone=cone, inner=tuple(face[i.key] for i in c.inner))
+        slacks[key], duals[key] = active.slacks[key], active.duals[key]
+        if not cone.polyhedral:
+            v = slacks[key] - step * duals[key]
+            slacks[key], duals[key] = (cone.spectral(_centred, s * v) for s in (1, -1))
+            duals[key] /= step
+        elif not c.is_row:
+            shifts[key] = cone.masked(step / far)
+    problem = dataclasses.replace(active.problem(problem), constraints=tuple(face.values()))
+    at = Iterate(z, active.auxiliary, problem.join(slacks, z), problem.join(duals, z))
+    damping = epsilon(z) ** _DAMPING_POWER
+    return problem, NewtonSystem(problem, at, 0.0, shifts, damping=damping, transposed=transposed)
 
 
-def _active_rows(rows: Rows, z: Array, active: Array) -> Matrix | Callable[[Array], Array]:
-    if rows.matrix is not None:
-        return rows.matrix * active.astype(z.dtype)[:, None]
-    jacobian = jax.linearize(rows.tangent_values(z), z)[1]
-    return lambda v: jnp.where(active, jacobian(v), 0)
+def _centred(values: Array) -> Array:
+    """The positive part, raised so that its product with the negative part is small and even."""
+    ends = jnp.abs(jnp.stack([values.min(0), values.max(0)]))
+    least = jnp.maximum(ends.min(0), epsilon(values) * ends.max(0)) + tiny(values)
+    product = least[None] ** 2 / accuracy(values).far
+    larger = (jnp.sqrt(values**2 + 4 * product) + jnp.abs(values)) / 2
+    return jnp.where(values > 0, larger, product / larger)
 
 
-def _tangent_system(objective: Objective, region: Region, z: Array, face: Face) -> System:
-    """∇²L without f's Hessian. An inactive row is replaced by the equation dν = 0."""
-    terms = []
-    actives, multipliers = region.per_rows(face.active), region.per_rows(face.multipliers)
-    for rows, active, nu, hold in zip(
-        region.rows, actives, multipliers, face.holds.rows, strict=True
-    ):
-        part = z[rows.span]
-        if hold is not None and isinstance(rows, KinkedRows):
-            rows = on_slopes(rows, hold.slopes)
-        term = rows.second_order(part, nu) if isinstance(rows, Inequalities) else Linearisation()
-        compliance = (~active).astype(z.dtype)
-        term = term._replace(compliance=compliance, patterns=rows.patterns)
-        terms.append((rows.span, term._replace(rows=_active_rows(rows, part, active))))
-    terms += face.holds.terms(region, z)
-    system = System.assemble(objective, 0.0, terms, ~face.pinned)
-    return dataclasses.replace(system, damping=epsilon(z) ** _DAMPING_POWER)
-
-
-@functools.partial(jax.jit, static_argnums=0)  # keeps its constants from `custom_linear_solve`
+@functools.partial(jax.jit, static_argnums=(0, 1))  # keeps constants from `custom_linear_solve`
 def _solve_tangent(
-    hessian_option: str, plan: Plan | None, inputs: Inputs, z: Array, face: Face, rhs: Array
+    option: str,
+    transposed: bool,
+    plan: Plan | None,
+    data: tuple[Inputs, Found, ActiveSet],
+    rhs: Array,
 ) -> Array:
-    """Solve ∇²L dw = rhs on the face. NaN if a singular matrix leaves it without a solution."""
+    """Solve with ∂ᵤR or its transpose. NaN if a singular matrix leaves it without a solution."""
     with jax.default_matmul_precision("highest"):
-        objective, region = inputs.objective, inputs.region(plan)
-        if face.holds.objective is not None:
-            objective = objective.on(list(map(Plane, face.holds.objective.slopes)))
-        linear, _ = choose(objective, region, z, hessian_option, plan, exact=True)
-        if isinstance(linear, MatrixFree):
-            linear = dataclasses.replace(linear, tolerance=epsilon(z) ** _TOLERANCE_POWER)
-        hessian, system = linear.hessian(z), _tangent_system(objective, region, z, face)
-        factors, _ = linear.factor(hessian, system)
-        rhs = rhs.at[: z.size].set(system.mask(rhs[: z.size]))
+        inputs, found, active = data
+        whole, z, steps = found.lower(inputs)[0], found.point.z, active.steps
+        problem, system = _nearby_system(whole, z, active, transposed)
+        solver = choose(
+            dataclasses.replace(problem, operator=system.operator), z, option, plan, True
+        )[0]
+        jacobian, reduced = solver.jacobian(z), system.reduced
+        factors = solver.factor(jacobian, reduced)
+        inner = functools.partial(solver.solve, jacobian, reduced, factors, False)
+
+        def roughly(defect: Unknowns) -> Unknowns:
+            """The penalties stand in for the projections' derivatives."""
+            force, loads, b = defect
+            p = {k: jnp.where(active.masks[k], v, 0) for k, v in b.items()}
+            d = {k: (not transposed) * -v / steps[k] for k, v in p.items()}
+            change, _ = system.solve(
+                inner, Iterate(force, loads, problem.join(p, z), problem.join(d, z))
+            )
+            duals = problem.split(change.dual)
+            for k, slack in problem.split(change.slack).items():
+                duals[k] = jnp.where(
+                    active.masks[k], duals[k] - transposed * slack / steps[k], -b[k] / steps[k]
+                )
+            return change.z, change.auxiliary, duals
+
         # Equations are compared after scaling, so that a row in small units still counts.
-        scale = linear.row_scale(factors)
+        of_rows, far = reduced.per_rows(factors.scale), accuracy(z).far
+        of_duals = {k: lax.rsqrt(far * steps[k]) + 0 * v for k, v in active.duals.items()}
+        for c in problem.rows:
+            own = of_rows[f"rows {c.key}"][None]
+            of_duals[c.key] = jnp.where(active.masks[c.key], own, of_duals[c.key])
+        of_variables = {k: jnp.sqrt(steps[k][0] / far) for k in active.auxiliary}
+        scale = ravel_pytree((factors.scale[: z.size], of_variables, of_duals))[0]
 
-        def product(v: Array) -> Array:
-            return system.product(lambda v: linear.product(hessian, v), v)
-
-        def solve(defect: Array) -> Array:
-            return linear.solve(hessian, system, factors, defect)[0]
-
-        if rhs.size > scale.size:
-            product, solve, scale = _with_holds(inputs, z, face, solve, scale)
+        u = z, active.auxiliary, active.duals
+        unravel = ravel_pytree(u)[1]
+        linear = jax.vjp if transposed else jax.linearize
+        product = linear(lambda u: _residual(whole, u, z, active), varying(u))[1]  # type: ignore[operator]
         solution, error = refined(
-            lambda v: scale * product(scale * v),
-            lambda defect: ratio(solve(ratio(defect, scale)), scale),
+            lambda v: scale * finite_or_zero(ravel_pytree(product(unravel(scale * v)))[0]),
+            lambda defect: ratio(ravel_pytree(roughly(unravel(ratio(defect, scale))))[0], scale),
             scale * rhs,
-            _MEMORY if linear.factorises else 1,
+            _MEMORY if solver.factorises else 1,
         )
         return jnp.where(error <= epsilon(z) ** _SOLVED_POWER, scale * solution, jnp.nan)
-
-
-def _with_holds(
-    inputs: Inputs, z: Array, face: Face, sprung: Callable[[Array], Array], scale: Array
-) -> tuple[Any, Any, Array]:
-    """The whole system's product, rough solver and scale, from those with springs for holds."""
-    springs = join(
-        [v.ravel() for v in jax.tree.leaves(face.holds.signed_springs(inputs.region()))], z
-    )
-    w, size = join([z, face.multipliers, 0 * springs], z), scale.size
-    product = jax.linearize(lambda w: jax.grad(_lagrangian, 1)(inputs, w, z, face), w)[1]
-
-    def solve(defect: Array) -> Array:
-        pushed = product(embed(springs * defect[size:], slice(size, w.size), w.size))[:size]
-        step = sprung(defect[:size] + pushed)
-        stretch = product(embed(step, slice(0, size), w.size))[size:] - defect[size:]
-        return join([step, springs * stretch], z)
-
-    return product, solve, join([scale, jnp.sqrt(jnp.abs(springs)) / accuracy(z).far], z)
 
 
 def _unless_failed(converged: Array, rhs: Array, solution: Array) -> Array:
     """NaN for a failed solve, except that zero stays zero, so that callers can mask it out."""
     return jnp.where(jnp.all(rhs == 0), 0, jnp.where(converged, solution, jnp.nan))
+
+
+def _checked(converged: Array, change: Array) -> Array:
+    """The identity, as a linear map that gives NaN for a failed solve in either mode."""
+    return lax.custom_linear_solve(
+        lambda v: v, varying(change), lambda _, v: _unless_failed(converged, v, v), symmetric=True
+    )
 
 
 def _perturb(function: Callable[[Inputs], Any], inputs: Inputs, tangents: Inputs) -> Any:
@@ -184,81 +195,79 @@ def _perturb(function: Callable[[Inputs], Any], inputs: Inputs, tangents: Inputs
         replaced = dict(zip(moving, values, strict=True))
         return function(structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _stationary_point(hessian: str, inputs: Inputs, found: Found, face: Face) -> Array:
-    return _stationary(found.point, face)
+def _unknowns(option: str, inputs: Inputs, found: Found, active: ActiveSet) -> Unknowns:
+    return found.point.z, active.auxiliary, active.duals
 
 
-@functools.partial(_stationary_point.defjvp, symbolic_zeros=True)
-def _stationary_point_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    inputs, found, face = primals
-    w, z = _stationary_point(hessian, inputs, found, face), found.point.z
+@functools.partial(_unknowns.defjvp, symbolic_zeros=True)
+def _unknowns_jvp(option: str, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+    inputs, found, active = primals
+    u, z = _unknowns(option, *primals), found.point.z
     # Inside shard_map, custom_linear_solve takes all that `solve` closes over to be varying.
-    frozen = lax.stop_gradient(inputs._replace(sets=varying(inputs.sets)))
-    face = varying(face)
+    frozen = lax.stop_gradient(dataclasses.replace(inputs, sets=varying(inputs.sets)))
+    data = frozen, *varying((found._replace(plan=None), active))
 
-    def stationarity(inputs: Inputs, w: Array) -> Array:
-        return jax.grad(_lagrangian, 1)(inputs, w, z, face)
+    flat, unravel = ravel_pytree(u)
 
-    def solve(_: Any, rhs: Array) -> Array:
-        tangent = functools.partial(_solve_tangent, hessian)
-        solution = with_host_or_without(tangent, found.plan, frozen, z, face, rhs)
+    def residual(inputs: Inputs, flat: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return ravel_pytree(_residual(data[1].lower(inputs)[0], unravel(flat), z, data[2]))[0]
+
+    def solve(transposed: bool, _: Any, rhs: Array) -> Array:
+        tangent = functools.partial(_solve_tangent, option, transposed)
+        solution = with_host_or_without(tangent, found.plan, data, rhs)
         return _unless_failed(found.converged, rhs, solution)
 
-    def product(v: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            return jax.jvp(lambda w: stationarity(inputs, w), (w,), (v,))[1]
-
-    with jax.default_matmul_precision("highest"):
-        force = _perturb(lambda inputs: stationarity(inputs, w), inputs, tangents[0])
-        dw = lax.custom_linear_solve(product, varying(-force), solve, symmetric=True)
-        followed = _perturb(
-            lambda inputs: pinned_values(inputs.region(), z, face), inputs, tangents[0]
-        )
-        dz = jnp.where(face.pinned, _checked(found.converged, followed), dw[: z.size])
-    return w, join([dz, dw[z.size :]], dz)
-
-
-def _checked(converged: Array, change: Array) -> Array:
-    """The identity, as a linear map that gives NaN for a failed solve in either mode."""
-    return lax.custom_linear_solve(
-        lambda v: v, varying(change), lambda _, v: _unless_failed(converged, v, v), symmetric=True
+    change = lax.custom_linear_solve(
+        lambda v: jax.jvp(functools.partial(residual, inputs), [flat], [v])[1],
+        varying(-_perturb(lambda inputs: residual(inputs, flat), inputs, tangents[0])),
+        functools.partial(solve, False),
+        functools.partial(solve, True),
     )
+    dz, *others = unravel(change)
+    followed = _perturb(
+        lambda i: pinned_values(found.lower(i)[0].domain, z, active), inputs, tangents[0]
+    )
+    return u, (jnp.where(active.pinned, _checked(found.converged, followed), dz), *others)  # type: ignore[return-value]
 
 
 @jax.custom_jvp
-def _saddle_value(inputs: Inputs, w: Array, found: Found, face: Face) -> Array:
+def _value(inputs: Inputs, u: Unknowns, found: Found, active: ActiveSet) -> Array:
     return found.point.value
 
 
-@functools.partial(_saddle_value.defjvp, symbolic_zeros=True)
-def _saddle_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    inputs, w, found, face = primals
-    with jax.default_matmul_precision("highest"):
-        change = _perturb(
-            lambda inputs: _lagrangian(inputs, w, found.point.z, face), inputs, tangents[0]
-        )
-    return _saddle_value(*primals), _checked(found.converged, change)
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, u, found, active = primals
+
+    def lagrangian(inputs: Inputs) -> Array:
+        return _evaluate(found.lower(inputs)[0], u, found.point.z, active)[0]
+
+    return _value(*primals), _checked(found.converged, _perturb(lagrangian, inputs, tangents[0]))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(hessian: str, inputs: Inputs, found: Found) -> tuple[Array, Array]:
-    """The solution's z and value, as functions of `inputs`."""
-    return found.point.z, found.point.value
+def differentiable(option: str, inputs: Inputs, found: Found) -> tuple[Array, Array, Any]:
+    """The solution's z, value and multipliers, as functions of `inputs`."""
+    return found.point.z, found.point.value / found.unit, found.multipliers
 
 
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(hessian: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _differentiable_jvp(option: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
     inputs, found = primals
     with jax.default_matmul_precision("highest"):
-        frozen = lax.stop_gradient(inputs)
-        face = find_face(frozen.objective, frozen.region(), found.point)
+        active = find_active_set(found.lower(lax.stop_gradient(inputs))[0], found.point)
 
-    def solution(inputs: Inputs) -> tuple[Array, Array]:
-        w = _stationary_point(hessian, inputs, found, face)
-        return w[: found.point.z.size], _saddle_value(inputs, w, found, face)
+    def solution(inputs: Inputs) -> tuple[Array, Array, Any]:
+        u, (problem, recover) = _unknowns(option, inputs, found, active), found.lower(inputs)
+        force = _evaluate(problem, u, found.point.z, active)[1]
+        pairs = found.multipliers, recover(u[2], force)
+        multipliers = jax.tree.map(lambda given, own: given + _changing(own) / found.unit, *pairs)
+        return u[0], _value(inputs, u, found, active) / found.unit, multipliers
 
     return solution(inputs), _perturb(solution, inputs, tangents[0])

@@ -1,1 +1,1 @@
-"""The self-tuning proximal interior Newton step."""
+"""The self-tuning primal-dual interior-point step. It knows only the lowered problem."""

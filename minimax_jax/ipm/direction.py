@@ -1,4 +1,4 @@
-"""One primal-dual predictor-corrector Newton step through the interior of a region."""
+"""One primal-dual predictor-corrector Newton step through the interior of the cone."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,13 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..kkt.system import Solve, System
-from ..model.constraint import Dual, Equalities, Rows
-from ..model.domain import Region
-from ..numerics import Scalar, embed, join, loop, ratio, select, tiny
-from ..reductions import one_pass, total
-
-Duals = tuple[Dual, ...]
+from ..model.constraint import Keyed
+from ..model.problem import Iterate, Problem
+from ..numerics import Scalar, loop, ratio, select, tiny
+from ..reductions import total
 
 TO_BOUNDARY = 0.99  # the share of the way that any step may go, so slacks can fall a hundredfold
 _LEAST_MARGIN = 1e-4  # of the way, left by the last steps; a smaller one saves no more of them
@@ -26,9 +23,8 @@ _SPREAD = 5  # Gondzio's: products within this factor of the target need no corr
 
 
 class Direction(NamedTuple):
-    dz: Array
-    duals: Duals
-    to_boundary: Array  # the longest step that keeps all slacks and weights positive
+    change: Iterate
+    to_boundary: Array  # the longest step that keeps the slacks and duals inside the cone
     left: Array  # the share of the complementarity that remains there, or after a full step
 
     @property
@@ -43,145 +39,94 @@ class _Round(NamedTuple):
 
     number: Array
     direction: Direction
-    targets: tuple[Array, ...]  # for each product slack · weight
+    target: Array | None  # for slack ∘ dual
     mu: Array
     products: Array
     again: Array
 
 
-def has_barrier(region: Region) -> bool:
-    """Whether the Newton matrix depends on interior variables, and so changes at every step."""
-    return not all(isinstance(barrier, Equalities) for barrier in region.barriers)
+def complementarity(at: Iterate) -> Array:
+    return total(at.slack * at.dual)
 
 
-def start(region: Region, z: Array, gap: Array, margin: Array) -> Duals:
-    """Centred interior variables at z, with a complementarity of `gap` and room for `margin`."""
-
-    def centred(mu: Array) -> Duals:
-        return tuple(b.start(z[b.span], mu, margin[b.span]) for b in region.barriers)
-
-    return centred(jnp.maximum(gap / pair_count(region, centred(gap), z), tiny(z)))
+def degree(problem: Problem, like: Array) -> Array:
+    """The complementarity on the central path, in units of μ."""
+    return jnp.maximum(total(problem.cone.identity(like)), 1)
 
 
-def pair_count(region: Region, duals: Duals, like: Array) -> Array:
-    present = [b.present(dual) for b, dual in zip(region.barriers, duals, strict=True)]
-    return jnp.maximum(total(join(present, like).astype(like.dtype)), 1)
+def moved(at: Iterate, change: Iterate, length: Scalar) -> Iterate:
+    return jax.tree.map(lambda value, step: value + length * step, at, change)
 
 
-def complementarity(duals: Duals, like: Array) -> Array:
-    return total(join([dual.slack * dual.weight for dual in duals], like))
-
-
-def residual(region: Region, z: Array, duals: Duals, field: Array) -> Array:
-    """The field plus the constraints' normal vectors."""
-    for barrier, dual in zip(region.barriers, duals, strict=True):
-        field += embed(barrier.normal(z[barrier.span], dual), barrier.span, z.size)
-    return field if region.free is None else jnp.where(region.free, field, 0)
-
-
-def infeasibility(region: Region, z: Array, duals: Duals) -> Array:
-    """What the rows' violations cost at the multipliers `duals`, in the units of f."""
-    costs = [
-        jnp.abs(barrier.multipliers(dual)) * barrier.violation(z[barrier.span])
-        for barrier, dual in zip(region.barriers, duals, strict=True)
-        if isinstance(barrier, Rows) and not region.exact
-    ]
-    return total(join(costs, z))
-
-
-def moved(duals: Duals, change: Duals, length: Array) -> Duals:
-    return jax.tree.map(lambda value, step: value + length * step, duals, change)
-
-
-def advance(
-    region: Region, z: Array, duals: Duals, direction: Direction, length: Array
-) -> tuple[Array, Duals]:
-    z = region.restore(z + length * direction.dz)
-    pairs = zip(region.barriers, moved(duals, direction.duals, length), strict=True)
-    return z, tuple(barrier.settle(z[barrier.span], dual) for barrier, dual in pairs)
+def advance(problem: Problem, at: Iterate, change: Iterate, length: Array) -> Iterate:
+    """z stays strictly within its bounds, whose slacks are read from it."""
+    at = moved(at, change, length)
+    z, slacks = problem.domain.restore(at.z), problem.split(at.slack)
+    for c in (c for c in problem.constraints if c.is_bound):
+        slacks[c.key] = c.cone.masked(jnp.maximum(-c(z, {}), tiny(z)))
+    return at._replace(z=z, slack=problem.join(slacks, z))
 
 
 def newton_direction(
-    region: Region,
-    system: System,
-    solver: Callable[[Array | bool], Solve],
-    z: Array,
-    duals: Duals,
-    field: Array,
+    problem: Problem,
+    at: Iterate,
+    stationarity: tuple[Array, Keyed],
+    solve: Callable[[Array | bool, Iterate], tuple[Iterate, Array | int]],
     limits: tuple[Scalar, Scalar],
     correctors: int,
 ) -> tuple[Direction, Array]:
     """Mehrotra's direction, aiming at a complementarity within `limits`.
 
     Correctors after the first are Gondzio's, which even out the products that would block a longer
-    step; they run while that helps. `solver(predicting)` may be rough for the predictor, which only
-    sets the correctors' targets. Also returns the Hessian-vector products that it spent.
+    step; they run while that helps. `solve(rough, rhs)` may be rough for the predictor, which only
+    sets the correctors' targets. Also returns the products with the Jacobian that it spent.
     """
-    barriers, current = list(zip(region.barriers, duals, strict=True)), complementarity(duals, z)
+    cone, current = problem.cone, complementarity(at)
+    scaling, identity = cone.scaling(at.slack, at.dual), cone.identity(at.z)
+    residuals = Iterate(*stationarity, problem.values(at.z, at.auxiliary) + at.slack, at.dual)
+    affine = jax.tree.map(jnp.negative, residuals)
 
-    def towards(targets: tuple[Array, ...], solve: Solve) -> tuple[Direction, Array]:
-        force, defects = field, []
-        for (barrier, dual), target in zip(barriers, targets, strict=True):
-            pull, defect = barrier.pull_and_defect(z[barrier.span], dual, target)
-            force += embed(pull, barrier.span, z.size)
-            defects.append(defect)
-        row_signs = system.row_signs
-        stacked = join(defects, z)
-        row_rhs = row_signs * embed(stacked, slice(0, stacked.size), row_signs.size)
-        unknowns, products = solve(join([system.mask(-system.signs * force), row_rhs], z))
-        dz, offset, changes = system.mask(unknowns[: z.size]), z.size, []
-        for (barrier, dual), target in zip(barriers, targets, strict=True):
-            dnu = unknowns[offset : offset + barrier.count]
-            changes.append(barrier.direction(z[barrier.span], dual, target, dz[barrier.span], dnu))
-            offset += barrier.count
-        pairs = zip(barriers, changes, strict=True)
-        shrinkage = [barrier.shrinkage(dual, change) for (barrier, dual), change in pairs]
-        to_boundary = 1 / jnp.maximum(one_pass(maxima=[join(shrinkage, z)])[0], 0.5)
-        to_boundary *= _ROUND_MARGIN if region.is_round else 1
-        ahead = moved(duals, tuple(changes), jnp.minimum(to_boundary, 1))
-        left = ratio(complementarity(ahead, z), current)
-        return Direction(dz, tuple(changes), to_boundary, left), jnp.int32(products)
+    def towards(target: Array, rough: Array | bool) -> tuple[Direction, Array]:
+        change, products = solve(rough, affine._replace(dual=scaling.divide(target) - at.dual))
+        to_boundary = scaling.max_step(change.slack, change.dual, _STRETCH)
+        to_boundary *= _ROUND_MARGIN if cone.is_curved else 1
+        left = ratio(complementarity(moved(at, change, jnp.minimum(to_boundary, 1))), current)
+        return Direction(change, to_boundary, left), jnp.int32(products)
 
-    if not has_barrier(region):
-        return towards(tuple(dual.slack for dual in duals), solver(False))
+    if not cone.has_barrier:
+        return towards(identity, False)
 
-    pairs = pair_count(region, duals, z)
-    enough = _ROUND_ENOUGH if region.is_round else TO_BOUNDARY
+    enough, pairs = _ROUND_ENOUGH if cone.is_curved else TO_BOUNDARY, degree(problem, at.z)
 
     def correct(last: _Round) -> _Round:
+        change, mu = last.direction.change, last.mu
+        # A predictor that was cut short says little about the second-order term of a full step.
         reach = jnp.minimum(_STRETCH * last.direction.to_boundary, 1)
-        targets = []
-        for (barrier, dual), change, old in zip(
-            barriers, last.direction.duals, last.targets, strict=True
-        ):
-            # A predictor that was cut short says little about the second-order term of a full step.
-            centre = jnp.where(barrier.present(dual), last.mu, 0)
-            target = centre - reach * barrier.product(dual, change)
-            if correctors > 1:
-                ahead = (dual.slack + reach * change.slack) * (dual.weight + reach * change.weight)
-                excess = ahead - jnp.clip(ahead, last.mu / _SPREAD, last.mu * _SPREAD)
-                evened = old - jnp.minimum(excess, last.mu * _SPREAD)
-                evened = jnp.where(barrier.present(dual), evened, 0)
-                target = jnp.where((last.number > 1) & barrier.scalar(dual), evened, target)
-            targets.append(target)
-        direction, spent = towards(tuple(targets), solver(last.number == 0))
-        longest = jnp.minimum(direction.to_boundary, 1)
+        target = mu * identity - reach * scaling.product(change.slack, change.dual)
+        if last.target is not None:
+            ahead = (at.slack + reach * change.slack) * (at.dual + reach * change.dual)
+            excess = jnp.minimum(ahead - jnp.clip(ahead, mu / _SPREAD, mu * _SPREAD), mu * _SPREAD)
+            evens = (last.number > 1) & cone.scalar(target)
+            target = jnp.where(evens, last.target - identity * excess, target)
+        direction, spent = towards(target, last.number == 0)
         centring = jnp.clip(direction.left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER
-        if region.is_round:
+        if cone.is_curved:
             centring = jnp.maximum(centring, _LEAST_CENTRING)
-        aim = jnp.clip(current * centring, *limits)
         helped = (last.number < 2) | (direction.to_boundary > last.direction.to_boundary)
+        short = helped & (direction.to_boundary < enough) & (last.number < correctors)
         return _Round(
             last.number + 1,
-            select(helped, direction, last.direction) if correctors > 1 else direction,
-            tuple(targets) if correctors > 1 else last.targets,
-            jnp.where(last.number == 0, aim / pairs, last.mu),
+            direction if last.target is None else select(helped, direction, last.direction),
+            None if last.target is None else target,
+            jnp.where(last.number == 0, jnp.clip(current * centring, *limits) / pairs, mu),
             last.products + spent,
-            (last.number == 0) | (helped & (longest < enough) & (last.number < correctors)),
+            (last.number == 0) | short,
         )
 
-    zero, none = jnp.zeros((), z.dtype), jax.tree.map(jnp.zeros_like, duals)
-    nothing, targets = Direction(jnp.zeros_like(z), none, zero, zero), tuple(d.slack for d in none)
-    first = _Round(jnp.int32(0), nothing, targets, zero, jnp.int32(0), jnp.array(True))
+    zero, none = jnp.zeros_like(current), jax.tree.map(jnp.zeros_like, at)
+    target = none.slack if correctors > 1 else None
+    first = _Round(
+        jnp.int32(0), Direction(none, zero, zero), target, zero, jnp.int32(0), jnp.array(True)
+    )
     last = loop(lambda last: last.again, correct, first)
     return last.direction, last.products

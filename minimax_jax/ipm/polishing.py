@@ -1,39 +1,44 @@
-"""Put the entries that a kink holds exactly on it, as a lasso's zeros must be."""
+"""Put the entries that an active epigraph holds exactly in place, as a lasso's zeros must be."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..accuracy import accuracy
-from ..atoms.lowering import Arrays
+from ..accuracy import accuracy, sizes
+from ..model.constraint import ConeConstraint, Contact
 from ..model.problem import Point, Problem
 from ..numerics import ratio, select, varying
-from .direction import Duals
+from ..reductions import largest
 
 
-def can_snap(problem: Problem) -> bool:
-    lifting = problem.objective.lifted and problem.objective.kinked.lifting
-    return lifting is not False and any(map(lifting.is_direct, lifting.kinks))
+def can_polish(problem: Problem) -> bool:
+    return any(c.entrywise for c in problem.operator.epigraphs)
 
 
-def snapped(problem: Problem, point: Point, duals: Duals, magnitude: Array) -> Point:
+def polished(problem: Problem, point: Point, magnitude: Array) -> Point:
     """The steps go on from the interior point, but this is the one that is judged and returned."""
-    assert point.kinks is not None
-    function, z = problem.objective.kinked, point.z
-    ties = function.ties(z, jnp.ones(1, z.dtype), point.kinks.slopes, magnitude)
+    z, operator, ones = point.z, problem.operator, varying(jnp.ones_like(point.z))
+    contact, size = Contact(operator.epigraphs, z, point.duals), largest(sizes(z))
+    costs, moved = contact.push(operator.lifted(z, contact.auxiliary)[2]).costs, z
+    for c in (c for c in operator.epigraphs if c.entrywise):
+        # The constraint's two sides are both active if the weaker dual outweighs the slack.
+        t, change = jax.jvp(c.tight, [z], [ones])
+        length = size * jnp.abs(change).max(0)
+        share = jnp.minimum(ratio(jnp.abs(costs[c.key]) * length, size * largest(magnitude)), 1)
+        slope, slack = contact.slopes[c.key], contact.slack(c)
+        active = (c.cone.margin(slope) * share * length >= -c.cone.margin(-slack)) & (share > 0)
 
-    def across(pieces: Arrays) -> Arrays:
-        return [
-            group.cone.across(tied & group.per_column(function.lifting.is_direct)[None], t)
-            for group, tied, t in zip(function.groups, ties, pieces, strict=True)
-        ]
+        def across(v: Array, c: ConeConstraint = c, active: Array = active) -> Array:
+            unit = c.cone.identity(v)
+            return jnp.where(
+                active[None], v - unit * ratio(c.cone.trace(v), c.cone.trace(unit))[None], 0
+            )
 
-    # Each of these kinks reads one entry, so their least-squares problem is diagonal.
-    pieces, forward = jax.linearize(lambda z: function.values(z).pieces, z)
-    backward = jax.linear_transpose(forward, z)
-    moved = z - ratio(
-        *backward(across(pieces)), *backward(across(forward(varying(jnp.ones_like(z)))))
-    )
+        # Each column reads one entry, so their least-squares problem is diagonal.
+        pull = jax.vjp(c.tight, z)[1]
+        moved = jnp.where(
+            (weight := pull(across(change))[0]) > 0, z - ratio(*pull(across(t)), weight), moved
+        )
     moved = jnp.where(jnp.abs(moved) <= accuracy(z).rounding * jnp.abs(z), 0, moved)
-    near = problem.evaluate(problem.region.restore(moved), duals)
+    near = problem.evaluate(problem.domain.restore(moved), point.duals)
     return select(near.is_finite(), near, point)

@@ -1,22 +1,22 @@
-"""The proximal weights, on the variables and on the constraints' multipliers.
+"""The proximal regularisation of z and of the duals.
 
-Each has two parts. The *damping* follows the Newton model's error. It has no units: no unknown
-moves by more than its size over the damping. The *hold* is in the units of the start, and falls
+It has two parts. The *damping* follows the Newton model's error. It has no units: no unknown moves
+by more than its size over the damping. The *static* part is in the units of the start, and falls
 with the complementarity; without it, the barrier would push whatever is unbounded far out.
 """
 
-import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy, sizes
-from ..kkt.system import System
-from ..model.problem import Point, Problem
+from ..model.constraint import Keyed
+from ..model.problem import Iterate, Point, Problem
 from ..numerics import finite_or_zero, join, ratio, tiny
 from ..reductions import largest
-from .direction import Duals, complementarity, has_barrier, pair_count
+from .direction import complementarity, degree
 from .line_search import Search
 
 _HOLD = 10  # in units of the accuracy's floor, so that what it lets through keeps half its digits
@@ -24,56 +24,57 @@ _FADING = 0.25  # the hold's least fall in a step, so that a distant solution is
 _FASTEST = 100  # the damping's change in a step that says nothing of the right amount
 
 
-class Weights(NamedTuple):
+class Regularisation(NamedTuple):
     damping: Array
-    hold: Array  # for the variables and then the multipliers, for each unit of `complementarity`
+    static: tuple[Array, Keyed]  # for z and the rows' duals, for each unit of `complementarity`
     complementarity: Array  # the least so far, faded
 
     @classmethod
-    def first(cls, problem: Problem, z: Array, duals: Duals, lengths: Array) -> "Weights":
+    def first(cls, problem: Problem, at: Iterate, lengths: Array) -> "Regularisation":
         """Light enough that an easy problem sees plain Newton steps."""
-        region, gap = problem.region, complementarity(duals, z)
-        pairs, lengths = pair_count(region, duals, z), jnp.maximum(lengths, sizes(z))
-        parts = [jnp.where(region.bounded_entries(z), 0, 1 / lengths**2)]
-        for block in region.blocks:
-            for rows in block.rows:
-                room = 0 if block.exact else rows.response(z[rows.span], lengths[rows.span])
-                parts.append(jnp.broadcast_to(ratio(room * pairs, gap) ** 2, rows.count))
-        hold = _HOLD * accuracy(z).floor / pairs * finite_or_zero(join(parts, z))
-        return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), hold, gap)
+        z, gap, pairs = at.z, complementarity(at), degree(problem, at.z)
+        lengths, rows = jnp.maximum(lengths, sizes(z)), (c for c in problem.priced if c.is_row)
+        of_z = jnp.where(problem.domain.bounded_entries(z), 0, 1 / lengths**2)
+        of_rows = {c.key: ratio(c.response(z, lengths) * pairs, gap) ** 2 for c in rows}
+        share = _HOLD * accuracy(z).floor / pairs
+        static = jax.tree.map(lambda v: share * finite_or_zero(v), (of_z, of_rows))
+        return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), static, gap)
 
-    def system(
-        self, problem: Problem, point: Point, duals: Duals, metric: Array
-    ) -> tuple[System, Array]:
-        """The Newton system at `point`, and the variables' weights λ in it."""
-        z, multipliers, hold = point.z, point.multipliers, self.complementarity * self.hold
-        lam = self.damping * metric + hold[: z.size] + tiny(z) ** 2
-        # A barrier lets a step gain only a few digits in any case.
-        system = problem.system(z, duals, lam, z)
-        system = dataclasses.replace(system, inexact=has_barrier(problem.region))
-        if multipliers is None:
-            return system, lam
-        damped = self.damping * ratio(multipliers.scales, largest(multipliers.values))
-        return system.softened(damped + hold[z.size :]), lam
+    def shifts(
+        self, problem: Problem, point: Point, at: Iterate, metric: Array
+    ) -> tuple[Array, Keyed]:
+        """The proximal weights λ of z, and those of the duals."""
+        (of_z, of_rows), z, duals, shifts = self.static, at.z, problem.split(at.dual), {}
+        peak = largest(join([duals[c.key][0] for c in problem.rows], z))
+        for key, static in of_rows.items():
+            assert point.pricing is not None
+            damped = self.damping * ratio(point.pricing.responses[key], peak)
+            shifts[key] = (damped + self.complementarity * static)[None]
+        # An epigraph yields by the accuracy that is asked of it. If it couples entries of z, a
+        # stiffer one would drown F's own curvature in the rounding.
+        for c in (c for c in problem.epigraphs if not c.entrywise):
+            play = c.lengths(z, accuracy(z).target * sizes(z))
+            shifts[c.key] = c.cone.masked(ratio(play, c.cone.trace(duals[c.key]))[None])
+        return self.damping * metric + self.complementarity * of_z + tiny(z) ** 2, shifts
 
-    def after(self, search: Search, stiffness: Array, blamed: Array) -> "Weights":
-        """The next step's weights. A damping of `stiffness` would have halved this one."""
+    def after(self, search: Search, halving: Array, blamed: Array) -> "Regularisation":
+        """For the next step. A damping of `halving` would have halved this one."""
         damping, cut = self.damping, search.cut
         lowered = damping * jnp.where(cut == 1, jnp.clip(search.misfit**0.5, 1 / _FASTEST, 1), 1)
         afresh = jnp.maximum(_FASTEST * damping, accuracy(cut).acceptable)
-        raised = jnp.where(cut > 0, damping + stiffness * (1 / cut - 1), afresh)
+        raised = jnp.where(cut > 0, damping + halving * (1 / cut - 1), afresh)
         damping = jnp.where(blamed & (cut < 1), raised, lowered)
         damping = jnp.clip(damping, accuracy(cut).rounding, 1 / tiny(cut))
-        least = jnp.minimum(_FADING * self.complementarity, complementarity(search.duals, cut))
-        return Weights(damping, self.hold, least)
+        least = jnp.minimum(_FADING * self.complementarity, complementarity(search.at))
+        return Regularisation(damping, self.static, least)
 
 
 def damping_metric(problem: Problem, z: Array, magnitude: Array) -> Array:
-    """The size of each equation's terms over the size of its player.
+    """The size of each equation's terms over the size of its block.
 
     Those sizes come from a random probe. Where the model errs and the damping steers the steps,
-    that scatter would make them zigzag, so a player's entries then share the largest.
+    that scatter would make them zigzag, so a block's entries then share the largest.
     """
-    if not problem.linear.structure.affine:
-        magnitude = problem.objective.largest_per_player(magnitude)
-    return magnitude / jnp.maximum(problem.objective.largest_per_player(z), 1)
+    if not problem.structure.affine:
+        magnitude = problem.operator.largest_per_block(magnitude)
+    return magnitude / jnp.maximum(problem.operator.largest_per_block(z), 1)

@@ -1,7 +1,7 @@
 """Self-tuning NPE and LEN: Newton proximal steps with no constant to know.
 
 Each step is one interior Newton step on the proximal problem F(z) + λ(z − z̄), where z̄ is the last
-point; the constraints' multipliers have a proximal term too. When the Newton model fails, λ rises
+point; the duals have a proximal term too. When the Newton model fails, λ rises
 until it holds, which is what λ = ρ‖s‖ ensures when ρ is known.
 """
 
@@ -14,24 +14,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy, sizes
-from ..control.solver import Stepper
-from ..control.state import Run
-from ..kkt.fused import for_one_factorisation
-from ..kkt.secants import MOST_UPDATES, Secants
-from ..kkt.system import LinearAlgebra, Solve, System
-from ..methods.paper.crn import Kept, nothing_kept
-from ..model.certificate import stake
-from ..model.problem import Point, Problem
-from ..numerics import probe, ratio, select, when
+from ..control.method import Stepper, Traits
+from ..control.state import Candidate, Run, Work
+from ..kkt.condensing import NewtonSystem
+from ..kkt.reuse import MOST_UPDATES, Kept, Secants, factor_if
+from ..model.constraint import Keyed
+from ..model.problem import Iterate, Point, Problem
+from ..numerics import probe, ratio, select
 from ..reductions import total
-from . import direction as interior
+from .direction import complementarity, newton_direction
 from .line_search import line_search
-from .polishing import can_snap, snapped
-from .regularisation import Weights, damping_metric
+from .polishing import can_polish, polished
+from .regularisation import Regularisation, damping_metric
 from .start import start
 
 _SHORT = 0.1  # a step of less than this share has failed, whether the boundary or f cut it
-_CAUTION = 0.01  # the most of the stake that the complementarity keeps while the model is inexact
+_CAUTION = 0.01  # the most of the error that the complementarity keeps while the model is inexact
 _OVERDUE = 25  # steps; by then most feasible programs are solved
 _MOST_CORRECTORS = 5  # later ones rarely lengthen the step
 _MORE_CORRECTORS_FROM = 100  # unknowns; there a factorisation costs many solves
@@ -39,136 +37,115 @@ _MORE_CORRECTORS_FROM = 100  # unknowns; there a factorisation costs many solves
 
 class State(NamedTuple):
     point: Point
-    duals: interior.Duals
-    weights: Weights
+    at: Iterate  # without its z, which the point has
+    regularisation: Regularisation
     blocked: Array  # whether the boundary cut the last step short
     misfit: Array  # of the last step
-    least_stake: Array
+    least_error: Array
     kept: Kept | None = None
     secants: Secants | None = None
 
 
 def _complementarity_limits(
-    state: State, gap: Array, least_stake: Array, run: Run
+    state: State, gap: Array, least: Array, run: Run
 ) -> tuple[Array, Array]:
     """Far below the error, the complementarity would pin entries to bounds that they must leave.
 
-    Above the least error so far, it would drive the point out and so raise the error. But an
-    overdue solve outside its set may need growing multipliers, to prove the set empty.
+    Above the `least` error so far, it would drive the point out and so raise the error. But an
+    overdue solve outside its set may need growing duals, to prove the set empty.
     """
-    error = jnp.maximum(least_stake, (run.steps > _OVERDUE) * state.point.price)
+    error = jnp.maximum(least, (run.steps > _OVERDUE) * state.point.price)
     # Only a violation can be left here. Aiming higher allows the full step that ends it.
     nearly = run.measure.residual <= run.measure.allowed_residual
-    caution = jnp.minimum(state.misfit + state.weights.damping + nearly, _CAUTION)
+    caution = jnp.minimum(state.misfit + state.regularisation.damping + nearly, _CAUTION)
     return jnp.where(state.blocked, error, jnp.minimum(gap, caution * error)), error
 
 
 @dataclasses.dataclass(frozen=True)
-class AdaptiveNpe(Stepper):
-    m: int = 1  # the most steps that one Hessian serves
+class InteriorSteps(Stepper):
+    m: int = 1  # the most steps that one Jacobian serves
 
-    @property
-    def newtonian(self) -> bool:
-        return True
+    traits = Traits(newtonian=True)
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
-        duals, lengths, run = start(problem, run)
-        weights = Weights.first(problem, run.point.z, duals, lengths)
-        unknown = jnp.full_like(lengths[0], jnp.inf)
-        return State(run.point, duals, weights, jnp.array(False), unknown, unknown), run
+        at, lengths, run = start(problem, self.monitor.solver, run)
+        first, unknown = Regularisation.first(problem, at, lengths), jnp.full_like(at.z[0], jnp.inf)
+        return State(run.point, at._replace(z=None), first, jnp.array(False), unknown, unknown), run
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
-        z = state.point.z
+        z, solver, operator = state.point.z, self.monitor.solver, problem.operator
         if self.m > 1:
-            state = state._replace(kept=nothing_kept(problem, z))
-        if self.m > 1 and problem.linear.evaluates and not problem.objective.lifted:
+            state = state._replace(kept=Kept.none(problem, solver, z))
+        if self.m > 1 and solver.evaluates and operator.signs and not operator.epigraphs:
             state = state._replace(secants=Secants.none(min(self.m - 1, MOST_UPDATES), z))
         return state, run
 
     def suspend(self, state: State) -> State:
         return state._replace(kept=None, secants=None)
 
-    def _factorise(
-        self,
-        linear: LinearAlgebra,
-        state: State,
-        run: Run,
-        hessian: Any,
-        system: System,
-        stale: Array,
-    ) -> tuple[Callable[[Array | bool], Solve], State, Run]:
-        """A solver for this step's system. With a stale Hessian it reuses what it can."""
-        kept, secants = state.kept, state.secants
-        if kept is None:
-            due, (factors, products) = run.running, linear.factor(hessian, system)
-        else:
-            due, products = run.running & (~stale | (kept.lam == 0)), 0
-            kept = when(
-                due, lambda _: Kept(linear.factor(hessian, system)[0], state.weights.damping), kept
-            )
-            factors = kept.factors
-        count = due * linear.factorizations(factors)
-        run = run.spend(factorizations=count, hessian_products=products)
+    def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Candidate, Work]:
+        last, z, (kept, secants) = state.point, state.point.z, state[-2:]
+        at, metric = state.at._replace(z=z), damping_metric(problem, z, run.magnitude)
 
-        def solver(predicting: Array | bool) -> Solve:
-            return functools.partial(linear.rough_if(predicting).solve, hessian, system, factors)
-
-        if secants is None:
-            return solver, state._replace(kept=kept), run
-        secants = select(stale, secants, Secants.none(len(secants.divisors), state.point.z))
-        corrected = secants.correct(solver(False), system.signs.size + system.row_signs.size)
-        return lambda _: corrected, state._replace(kept=kept, secants=secants), run
-
-    def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
-        region, last, z, duals = problem.region, state.point, state.point.z, state.duals
-        linear = problem.on(region.planes(z, duals)).linear
-        linear = for_one_factorisation(linear) if self.m == 1 else linear
-        hessian, run = self.monitor.hessian(run, z, self.m, linear)
-        stale = run.age > 1 if self.m > 1 else jnp.array(False)
-        metric = damping_metric(problem, z, run.magnitude)
-        system, lam = state.weights.system(problem, last, duals, metric)
-        solver, state, run = self._factorise(linear, state, run, hessian, system, stale)
-
-        def field(point: Point) -> Array:
-            if region.kinks is not None:  # they bring f's own field, at their levels
-                point = point._replace(field=jnp.zeros_like(z))
-            return problem.field(point) + lam * (point.z - z)
-
-        gap = interior.complementarity(duals, z)
-        least = stake(region, problem.certificate(last), last.slackness, sizes(z))
-        least = jnp.minimum(least, state.least_stake)
-        floor, ceiling = _complementarity_limits(state, gap, least, run)
-        large = linear.factorises and z.size + system.row_signs.size > _MORE_CORRECTORS_FROM
-        correctors = _MOST_CORRECTORS if large or region.is_round else 1
-        direction, products = interior.newton_direction(
-            region, system, solver, z, duals, field(last), (floor, ceiling), correctors
+        # Factorise. With a stale Jacobian, reuse what can be.
+        lam, dual_shifts = state.regularisation.shifts(problem, last, at, metric)
+        # A barrier lets a step gain only a few digits in any case.
+        system = NewtonSystem(problem, at, lam, dual_shifts, inexact=problem.cone.has_barrier)
+        solver, reduced = self.monitor.solver.on(system.operator), system.reduced
+        jacobian, work = run.work.jacobian(solver, z, self.m, run.running)
+        stale = work.age > 1 if self.m > 1 else jnp.array(False)
+        due = run.running if kept is None else run.running & (~stale | (kept.shift == 0))
+        factors, kept = factor_if(
+            due, solver, jacobian, reduced, kept, state.regularisation.damping
         )
-        response = jnp.abs(linear.product(hessian, direction.dz * probe(z))) + lam * jnp.abs(z)
-        gap = jnp.maximum(gap, floor)
-        search, gain = line_search(problem, last, duals, direction, field, gap, response, run)
-        point, secants = search.point, state.secants
+        inner: Callable[..., Any] = functools.partial(solver.solve, jacobian, reduced, factors)
         if secants is not None:
-            change = system.signs * (point.field - last.field)
-            defect = system.mask(change - linear.product(hessian, point.z - z))
-            secants = secants.update(point.z - z, defect, accuracy(z).rounding * run.magnitude)
+            secants = select(stale, secants, Secants.none(len(secants.divisors), z))
+            inner = secants.correct(inner, reduced)
 
+        def stationarity(point: Point, at: Iterate) -> tuple[Array, Keyed]:
+            field, costs = point.field, Keyed()
+            if problem.operator.epigraphs:
+                _, field, costs = problem.operator.lifted(at.z, at.auxiliary)
+            field = problem.field(point._replace(field=field)) + lam * (at.z - z)
+            return problem.stationarity(at, field, costs)
+
+        # Predict and correct.
+        gap, certificate = complementarity(at), problem.certificate(last)
+        least = certificate.restricted_gap(problem.domain, last.slackness, sizes(z))
+        least = jnp.minimum(least, state.least_error)
+        limits = _complementarity_limits(state, gap, least, run)
+        large = solver.factorises and reduced.size > _MORE_CORRECTORS_FROM
+        direction, products = newton_direction(
+            problem,
+            at,
+            stationarity(last, at),
+            lambda rough, rhs: system.solve(functools.partial(inner, rough), rhs),
+            limits,
+            _MOST_CORRECTORS if large or problem.cone.is_curved else 1,
+        )
+
+        # Step, and learn from the model's error. A stale Jacobian takes the blame before λ does.
+        dz, gap = direction.change.z, jnp.maximum(gap, limits[0])
+        response = jnp.abs(solver.product(jacobian, dz * probe(z))) + lam * jnp.abs(z)
+        search, gain = line_search(problem, (last, at), direction, stationarity, gap, response, run)
+        point, halving = search.point, ratio(gain, total(metric * dz**2))
+        if secants is not None:
+            defect = problem.mask(point.field - last.field - solver.product(jacobian, point.z - z))
+            noise = accuracy(z).rounding * run.magnitude
+            secants = secants.update(point.z - z, reduced.signs * defect, noise)
         if self.m > 1:
             outdated = search.cut < jnp.where(stale, 1, _SHORT)
-            run = run._replace(age=jnp.where(outdated, self.m, run.age))
-        # A stale Hessian takes the blame for a cut before λ does.
-        weights = state.weights.after(
-            search, ratio(gain, total(metric * direction.dz**2)), blamed=~stale
-        )
-        run = run.spend(
-            gradients=search.gradients, hessian_products=products + (not linear.stores_products)
-        )
+            work = work._replace(age=jnp.where(outdated, self.m, work.age))
+        regularisation = state.regularisation.after(search, halving, blamed=~stale)
         blocked = search.longest < _SHORT
         state = State(
-            point, search.duals, weights, blocked, search.misfit, least, state.kept, secants
+            point, search.at, regularisation, blocked, search.misfit, least, kept, secants
         )
-        if can_snap(problem):
-            point, run = (
-                snapped(problem, point, search.duals, run.magnitude),
-                run.spend(gradients=1),
-            )
-        return state, self.monitor.observe(run, point)
+        work = work.spend(
+            gradients=search.gradients + can_polish(problem),
+            hessian_products=products + factors.products + (not solver.stores_products),
+            factorizations=due * factors.factorizations,
+        )
+        point = polished(problem, point, run.magnitude) if can_polish(problem) else point
+        return state, Candidate(point), work

@@ -1,1 +1,1 @@
-"""Newton systems: factorise once, solve often."""
+"""KKT systems: eliminate what can be, factorise once, and solve often."""

@@ -43,10 +43,6 @@ class Unformed(NamedTuple):
         count = len(self.coupling)
         return self.scale * (v[:count] @ self.coupling + v[count:] @ self.rows)
 
-    def upper_gram(self) -> Array:
-        """The Gram matrix of the coupling alone."""
-        return kernels.gram(self.coupling * self.scale[None])
-
     def lower_gram(self) -> Array:
         """The Gram matrix's rows for the constraints."""
         weighted = self.rows * self.scale[None] ** 2

@@ -1,7 +1,7 @@
 """Call the host's sparse solver from compiled code.
 
 A solve is a pure function of the matrix and the right-hand side. The host keeps recent factors, and
-a ticket names them; if they are gone, it factorises again.
+a handle names them; if they are gone, it factorises again.
 """
 
 import itertools
@@ -35,46 +35,48 @@ class Symmetric(NamedTuple):
 
 
 class _Cache:
-    """A shelf of solvers for each recent pattern, with one for each member on each device."""
+    """The solvers of each recent pattern, one for each member on each device."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.tickets = itertools.count(1)
-        self._shelves: dict[Hashable, dict[int, Solver]] = {}
+        self.handles = itertools.count(1)
+        self._patterns: dict[Hashable, dict[int, Solver]] = {}
 
     def _is_full(self) -> bool:
-        return not costs.fits(sum(s.pattern.footprint for s in self.by_ticket().values()))
+        return not costs.fits(sum(s.pattern.footprint for s in self.by_handle().values()))
 
-    def shelf(self, matrix: Any) -> dict[int, Solver]:
+    def of_pattern(self, matrix: Any) -> dict[int, Solver]:
         rows, columns = (zlib.crc32(np.asarray(v).data) for v in (matrix.rows, matrix.columns))
         key = matrix.diagonal.shape[-1], rows, columns
-        shelf = self._shelves[key] = self._shelves.pop(key, {})
-        while len(self._shelves) > (1 if self._is_full() else _MOST_PATTERNS):
-            del self._shelves[next(iter(self._shelves))]
-        return shelf
+        solvers = self._patterns[key] = self._patterns.pop(key, {})
+        while len(self._patterns) > (1 if self._is_full() else _MOST_PATTERNS):
+            del self._patterns[next(iter(self._patterns))]
+        return solvers
 
-    def by_ticket(self) -> dict[int, Solver]:
-        return {s.ticket: s for shelf in self._shelves.values() for s in shelf.values()}
+    def by_handle(self) -> dict[int, Solver]:
+        return {s.handle: s for solvers in self._patterns.values() for s in solvers.values()}
 
 
 _cache = _Cache()
 
 
-def _factorised(shelf: dict[int, Solver], ticket: np.ndarray, members: int, matrix: Any) -> Solver:
-    """The ticket's address tells its holder: each member on each device has one of its own."""
-    holder = ticket.ctypes.data
-    solver, other = shelf.pop(holder, None), next(reversed(shelf.values()), None)
-    if solver is None and len(shelf) >= members * jax.local_device_count(backend="cpu"):
-        solver = shelf.pop(next(iter(shelf)))
-    if solver is None and other and not costs.fits((len(shelf) + 1) * other.pattern.footprint):
-        solver = shelf.popitem()[1]
+def _factorised(
+    solvers: dict[int, Solver], handle: np.ndarray, members: int, matrix: Any
+) -> Solver:
+    """The handle's address tells its holder: each member on each device has one of its own."""
+    holder = handle.ctypes.data
+    solver, other = solvers.pop(holder, None), next(reversed(solvers.values()), None)
+    if solver is None and len(solvers) >= members * jax.local_device_count(backend="cpu"):
+        solver = solvers.pop(next(iter(solvers)))
+    if solver is None and other and not costs.fits((len(solvers) + 1) * other.pattern.footprint):
+        solver = solvers.popitem()[1]
     if solver is None or not solver.pattern.matches(matrix.rows, matrix.columns):
         if other is not None and other.pattern.matches(matrix.rows, matrix.columns):
             solver = Solver(other.pattern)
         else:
             solver = Solver(Pattern(matrix.rows, matrix.columns, matrix.diagonal.size))
     solver.factor(matrix.values, matrix.diagonal, matrix.signs, matrix.damping)
-    solver.ticket, shelf[holder] = int(ticket), solver
+    solver.handle, solvers[holder] = int(handle), solver
     return solver
 
 
@@ -90,20 +92,22 @@ def _members(*buffers: Any) -> Iterator[list[Any]]:
 
 def _factor(_: Any, results: Any, matrix: Symmetric) -> None:
     with _cache.lock, np.errstate(all="ignore"):
-        shelf, members = _cache.shelf(matrix), list(_members(*results, *matrix))
-        for scale, ticket, *fields in members:
-            ticket[...] = next(_cache.tickets) % 2**31
-            scale[...] = _factorised(shelf, ticket, len(members), Symmetric(*fields)).scale
+        solvers, members = _cache.of_pattern(matrix), list(_members(*results, *matrix))
+        for scale, handle, *fields in members:
+            handle[...] = next(_cache.handles) % 2**31
+            scale[...] = _factorised(solvers, handle, len(members), Symmetric(*fields)).scale
 
 
-def _solve(_: Any, result: Any, rhs: Any, rough: Any, tickets: Any, matrix: Symmetric) -> None:
+def _solve(_: Any, result: Any, rhs: Any, rough: Any, handles: Any, matrix: Symmetric) -> None:
     with _cache.lock, np.errstate(all="ignore"):
-        held, members = _cache.by_ticket(), list(_members(result, rhs, rough, tickets, *matrix))
-        for out, vector, roughly, ticket, *fields in members:
-            solver = held.get(number := int(ticket))
-            if solver is None or solver.ticket != number:
-                shelf = _cache.shelf(matrix)
-                solver = held[number] = _factorised(shelf, ticket, len(members), Symmetric(*fields))
+        held, members = _cache.by_handle(), list(_members(result, rhs, rough, handles, *matrix))
+        for out, vector, roughly, handle, *fields in members:
+            solver = held.get(number := int(handle))
+            if solver is None or solver.handle != number:
+                solvers = _cache.of_pattern(matrix)
+                solver = held[number] = _factorised(
+                    solvers, handle, len(members), Symmetric(*fields)
+                )
             out[...] = solver.solve(vector.astype(float, copy=False), bool(roughly))
 
 
@@ -113,15 +117,15 @@ def _call(function: Callable[..., None], results: Any, *operands: Any) -> Any:
     return varying(buffer_callback(function, shapes, vmap_method="expand_dims")(*operands))
 
 
-class Factors(NamedTuple):
+class Factorised(NamedTuple):
     scale: Array
-    ticket: Array
+    handle: Array
     matrix: Symmetric
 
     @classmethod
-    def of(cls, matrix: Symmetric) -> "Factors":
-        scale, ticket = _call(_factor, (matrix.diagonal, jnp.int32(0)), matrix)
-        return cls(scale, ticket, matrix)
+    def of(cls, matrix: Symmetric) -> "Factorised":
+        scale, handle = _call(_factor, (matrix.diagonal, jnp.int32(0)), matrix)
+        return cls(scale, handle, matrix)
 
     def solve(self, rhs: Array, rough: Array | bool = False) -> Array:
-        return _call(_solve, rhs, rhs, jnp.asarray(rough), self.ticket, self.matrix)
+        return _call(_solve, rhs, rhs, jnp.asarray(rough), self.handle, self.matrix)

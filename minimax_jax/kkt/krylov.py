@@ -1,17 +1,28 @@
-"""Solve a linear system accurately, given a solver for a damped copy of it."""
+"""Scale a matrix that is known by its products, and solve with it, given a rough solver."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..numerics import epsilon, loop, ratio, select
+from ..numerics import epsilon, loop, probe, ratio, select, varying
 from ..reductions import norm
 
 _MOST_STEPS = 30  # twice what the longest memory in use can profit from
 _PROGRESS = 0.8  # a smaller gain may be noise, or drift along a singular direction
 _ROUNDING = 100  # in units of ε, an error that no step can lower
+
+
+def equilibrate(product: Callable[[Array], Array], floor: Array, sweeps: Array | int) -> Array:
+    """Ruiz's scaling of a matrix that is known by its products, with `floor` on its diagonal."""
+
+    def sweep(index: Array, scale: Array) -> Array:
+        samples = (product(scale * probe(scale, 2 * index + k)) for k in (0, 1))
+        lengths = scale * (jnp.hypot(*samples) / 2**0.5 + scale * floor)
+        return jnp.where(lengths > 0, scale * lax.rsqrt(lengths), scale)
+
+    return lax.fori_loop(0, sweeps, sweep, varying(jnp.ones_like(floor)))
 
 
 class _Best(NamedTuple):

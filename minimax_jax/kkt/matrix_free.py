@@ -1,7 +1,8 @@
-"""Newton systems solved by preconditioned MINRES on Hessian-vector products."""
+"""KKT systems solved by preconditioned MINRES, on products with the Jacobian."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +11,14 @@ from jax import Array, lax
 
 from ..numerics import Scalar, finite_or_zero, join, loop, probe, ratio, varying
 from ..reductions import norm
-from .system import LinearAlgebra, System
+from .solver import Factors, KKTSolver
+from .system import LinearMap, System
 
 MOST_ITERATIONS = 2000  # of MINRES; it bounds a solve's time, and each caller judges the result
 _ITERATIONS_PER_ROW = 20  # exact arithmetic would need one, but rounding delays MINRES
 _SWEEPS, _PROBES = 3, 3  # of the scaling, which needs each row's size only roughly
 _CHANCE = 30  # the most by which a row's random samples are believed to fall short of its size
 _TOLERANCE = 1e-3  # of a solve; an inexact Newton step gains about as many digits
-_ROUGH = 0.03  # the same for a predictor, which only sets the correctors' targets
 _DOMINANT = 0.99  # of a scaled row; with such a diagonal, the equation stands alone
 
 
@@ -81,63 +82,43 @@ def _known_diagonal(system: System) -> Array:
     return join(parts, system.signs)
 
 
-def _denoised(sizes: Array, known: Array, spans: tuple[slice, slice]) -> Array:
-    """Move each estimate to its player's typical one, as far as chance could explain.
+def _denoised(sizes: Array, known: Array, spans: Sequence[slice]) -> Array:
+    """Move each estimate to its block's typical one, as far as chance could explain.
 
     Among many rows some samples nearly cancel, and each such outlier would cost iterations.
     """
 
-    def of_player(span: slice) -> Array:
+    def of_block(span: slice) -> Array:
         part = sizes[span]
         typical = jnp.exp(jnp.mean(jnp.log(part), where=jnp.abs(known[span]) < part))
         typical = jnp.where(typical > 0, typical, part)
         return jnp.fmax(part / 2, jnp.minimum(typical, _CHANCE * part))
 
-    return join([*map(of_player, spans), sizes[spans[1].stop :]], sizes)
+    return join([*map(of_block, spans), sizes[spans[-1].stop :]], sizes)
 
 
 @dataclasses.dataclass(frozen=True)
-class MatrixFree(LinearAlgebra):
-    """Keeps only the point at which the Hessian is taken. Memory is linear in the size of f."""
+class MatrixFree(KKTSolver):
+    """Keeps only the point at which the Jacobian is taken. Memory is linear in the size of f."""
 
-    tolerance: Scalar = _TOLERANCE
+    tolerance: float = _TOLERANCE
 
-    @property
-    def evaluates(self) -> bool:
-        return False
+    factorises = False
 
-    @property
-    def factorises(self) -> bool:
-        return False
-
-    def rough_if(self, condition: Array | bool) -> "MatrixFree":
-        return dataclasses.replace(self, tolerance=jnp.where(condition, _ROUGH, self.tolerance))
-
-    def hessian(self, z: Array) -> Array:
-        return z
-
-    def product(self, hessian: Any, v: Array) -> Array:
-        return finite_or_zero(self.objective.hessian_product(hessian, v))
-
-    def own_product(self, hessian: Any, player: int, v: Array) -> Array:
-        return finite_or_zero(self.objective.block_product(player, hessian, v)[player])
-
-    def _operator(self, hessian: Array, system: System) -> Callable[[Array], Array]:
+    def _operator(self, jacobian: Any, system: System) -> LinearMap:
         # Linearising here keeps the parts that depend only on the point out of the Krylov loop.
-        _, derivative = jax.linearize(lambda z: self.objective.value_and_field(z)[1], hessian)
-        return lambda v: system.product(
-            lambda dz: finite_or_zero(system.signs * derivative(varying(dz))), v
-        )
+        derivative = jax.linearize(self.operator.field, jacobian.point)[1]
+        return functools.partial(system.product, lambda dz: finite_or_zero(derivative(varying(dz))))
 
-    def factor(self, hessian: Any, system: System) -> tuple[Array, int]:
+    def factor(self, jacobian: Any, system: System) -> Factors:
         """A diagonal scaling that gives all rows about unit length.
 
         The barriers' diagonal is known; the rest of each row is estimated from random products.
         """
         known = _known_diagonal(system)
-        blocks = tuple(block._replace(compliance=0 * block.compliance) for block in system.blocks)
-        rest = dataclasses.replace(system, diagonal=0 * system.diagonal, blocks=blocks)
-        operator = self._operator(hessian, rest)
+        rows = {k: r._replace(compliance=0 * r.compliance) for k, r in system.rows.items()}
+        rest = dataclasses.replace(system, diagonal=0 * system.diagonal, rows=rows)
+        operator = self._operator(jacobian, rest)
 
         def sweep(index: Array, scale: Array) -> Array:
             def add_sample(sample: Array, total: Array) -> Array:
@@ -145,26 +126,29 @@ class MatrixFree(LinearAlgebra):
                 return total + jnp.square(scale * operator(direction)) / _PROBES
 
             sizes = jnp.sqrt(lax.fori_loop(0, _PROBES, add_sample, varying(jnp.zeros_like(scale))))
-            sizes = _denoised(sizes / scale**2, known, self.objective.spans)
+            sizes = _denoised(sizes / scale**2, known, self.operator.spans)
             squares = jnp.square(jnp.hypot(sizes, known) * scale**2)
             return jnp.where(squares > 0, scale * lax.rsqrt(jnp.sqrt(squares)), scale)
 
         first = varying(lax.rsqrt(1 + jnp.abs(known)))
-        return lax.fori_loop(0, _SWEEPS, sweep, first), _SWEEPS * _PROBES
+        return Factors(None, lax.fori_loop(0, _SWEEPS, sweep, first), 0, _SWEEPS * _PROBES)
 
-    def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, Array]:
-        operator, known = self._operator(hessian, system), _known_diagonal(system)
+    def _solve_signed(
+        self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any
+    ) -> Any:
+        operator, known, scale = (
+            self._operator(jacobian, system),
+            _known_diagonal(system),
+            factors.scale,
+        )
         shift = system.damping * join([system.signs, -system.row_signs], rhs)
         # Equations that a barrier dominates are solved first. Their right-hand sides would
         # otherwise set the tolerance, and they are far larger than those of the rest.
-        guess = jnp.where(jnp.abs(known) * factors**2 > _DOMINANT, ratio(rhs, known), 0)
+        guess = jnp.where(jnp.abs(known) * scale**2 > _DOMINANT, ratio(rhs, known), 0)
         scaled, iterations = minres(
-            lambda v: factors * operator(factors * v) + shift * v,
-            factors * (rhs - operator(guess)),
-            self.tolerance,
+            lambda v: scale * operator(scale * v) + shift * v,
+            scale * (rhs - operator(guess)),
+            jnp.where(rough, self.tolerance**0.5, self.tolerance),
             min(MOST_ITERATIONS, _ITERATIONS_PER_ROW * rhs.size),
         )
-        return guess + factors * scaled, iterations + 1
-
-    def row_scale(self, factors: Any) -> Array:
-        return factors
+        return guess + scale * scaled, iterations + 1

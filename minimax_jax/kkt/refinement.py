@@ -49,7 +49,7 @@ class Solver:
     """The factors of one matrix at a time, all of one pattern."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.pattern, self.ticket = pattern, -1
+        self.pattern, self.handle = pattern, -1
         self._factoriser = pattern.offer.make() if pattern.offer.fits else None
         self._matrix = filled(pattern.whole, pattern.upper.data)
         self._sizes = self._matrix.copy()

@@ -1,103 +1,79 @@
-"""Newton systems as lists of entries, factorised on the host."""
+"""KKT systems as lists of entries, factorised on the host."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..matrices import Entries, take
-from ..model.operator import Objective
-from ..numerics import epsilon, finite_or_zero, join
+from ..matrices import take
+from ..model.operator import Operator
+from ..numerics import epsilon, join
 from ..trace.colouring import Colouring
-from ..trace.structure import Structure
 from . import host
-from .system import LinearAlgebra, System
+from .solver import Factors, Jacobian, KKTSolver
+from .system import System
 
-_Part = tuple[Array, Array, Array]  # rows, columns and values
-
-
-def _parts(system: System) -> Iterator[_Part]:
-    """The constraints' entries in the Newton matrix."""
-    like, first = system.signs, system.signs.size
-    for block in system.blocks:
-        rows = block.entries(like)
-        yield first + rows.rows, block.span.start + rows.columns, block.sign * rows.values
-        first += block.compliance.size
-    for span, product, colouring in system.curvatures:
-        assert colouring is not None
-        own = colouring.symmetric(product, like.dtype)
-        yield span.start + own.rows, span.start + own.columns, like[span.start] * own.values
-
-
-def factorise(system: System, hessian: Entries | None = None) -> host.Factors:
-    parts = list(_parts(system))
-    if hessian is not None:
-        parts.append((hessian.rows, hessian.columns, hessian.values))
-    rows, columns, values = (jnp.concatenate(lists) for lists in zip(*parts, strict=True))
-    like, diagonal = system.signs, system.diagonal
-    if system.free is not None:
-        free = join([system.free, jnp.ones(system.compliance.size, bool)], like)
-        values = jnp.where(take(free, rows) & take(free, columns), values, 0)
-        diagonal = jnp.where(system.free, diagonal, 1)
-    signs = join([system.signs, -system.row_signs], like)
-    diagonal = signs * join([diagonal, system.compliance], like)
-    damping = jnp.asarray(max(system.damping, 2 * epsilon(like)), like.dtype)
-    return host.Factors.of(host.Symmetric(rows, columns, values, diagonal, signs, damping))
-
-
-class _Hessian(NamedTuple):
-    point: Array
-    values: Array | None  # None if they are constant
+# The patterns of the Jacobian and of a `System`'s linear maps. Those of like size share a solver.
+Plan = dict[str, Colouring]
 
 
 @dataclasses.dataclass(frozen=True)
-class Sparse(LinearAlgebra):
-    """Only the factors rest on the pattern. Products are f's own."""
+class Sparse(KKTSolver):
+    """Only the factors rest on the patterns. Products are the operator's own."""
 
-    colouring: Colouring
+    plan: Plan
     constant: Array | None = None
-    rough: Array | bool = False
 
     @classmethod
-    def at(
-        cls, objective: Objective, structure: Structure, z: Array, colouring: Colouring
-    ) -> "Sparse":
-        varying = cls(objective, structure, colouring)
-        if not structure.affine:
-            return varying
-        return dataclasses.replace(varying, constant=varying.hessian(z).values)
+    def at(cls, operator: Operator, z: Array, plan: Plan) -> "Sparse":
+        varying = cls(operator, plan)
+        return (
+            cls(operator, plan, varying.jacobian(z).stored)
+            if operator.structure.affine
+            else varying
+        )
 
-    @property
-    def stores_products(self) -> bool:
-        return False
+    def jacobian(self, z: Array) -> Jacobian:
+        def signed(v: Array) -> Array:
+            return self.operator.entry_signs * self.operator.product(z, v)
 
-    def hessian(self, z: Array) -> _Hessian:
-        if self.constant is not None:
-            return _Hessian(z, None)
-        entries = self.colouring.symmetric(lambda v: self.objective.hessian_product(z, v), z.dtype)
-        return _Hessian(z, entries.values)
+        known = self.constant is not None
+        return Jacobian(
+            z, None if known else self.plan["jacobian"].symmetric(signed, z.dtype).values
+        )
 
-    def product(self, hessian: Any, v: Array) -> Array:
-        return finite_or_zero(self.objective.hessian_product(hessian.point, v))
+    def _entries(self, jacobian: Any, system: System) -> Iterator[tuple[Array, Array, Array]]:
+        like, first = system.signs, system.signs.size
+        for name, rows in system.rows.items():
+            own = rows.entries(like, self.plan.get(name))
+            yield first + own.rows, rows.span.start + own.columns, rows.sign * own.values
+            first += rows.compliance.size
+        for name, (span, product, _) in system.curved.items():
+            own = self.plan[name].symmetric(product, like.dtype)
+            yield span.start + own.rows, span.start + own.columns, like[span.start] * own.values
+        if jacobian is not None:
+            values = jacobian.stored if self.constant is None else self.constant
+            yield self.plan["jacobian"].rows, self.plan["jacobian"].columns, values
 
-    def own_product(self, hessian: Any, player: int, v: Array) -> Array:
-        return finite_or_zero(self.objective.block_product(player, hessian.point, v)[player])
+    def factor(self, jacobian: Any, system: System) -> Factors:
+        """A `jacobian` of None is zero."""
+        rows, columns, values = map(
+            jnp.concatenate, zip(*self._entries(jacobian, system), strict=True)
+        )
+        like, diagonal = system.signs, system.diagonal
+        if system.free is not None:
+            free = join([system.free, jnp.ones(system.compliance.size, bool)], like)
+            values = jnp.where(take(free, rows) & take(free, columns), values, 0)
+            diagonal = jnp.where(system.free, diagonal, 1)
+        signs = join([system.signs, -system.row_signs], like)
+        diagonal = signs * join([diagonal, system.compliance], like)
+        damping = jnp.asarray(max(system.damping, 2 * epsilon(like)), like.dtype)
+        found = host.Factorised.of(host.Symmetric(rows, columns, values, diagonal, signs, damping))
+        return Factors(found, found.scale)
 
-    def factor(self, hessian: Any, system: System) -> tuple[Any, int]:
-        values = hessian.values if self.constant is None else self.constant
-        rows, columns, size = self.colouring.rows, self.colouring.columns, self.objective.size
-        return factorise(system, Entries(rows, columns, values, (size, size))), 0
-
-    def solve(self, hessian: Any, system: System, factors: Any, rhs: Array) -> tuple[Array, int]:
-        return factors.solve(rhs, self.rough), 0
-
-    def rough_if(self, condition: Array | bool) -> "Sparse":
-        return dataclasses.replace(self, rough=condition)
-
-    def factorizations(self, factors: Any) -> int:
-        return 1
-
-    def row_scale(self, factors: Any) -> Array:
-        return factors.scale
+    def _solve_signed(
+        self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any
+    ) -> Any:
+        return factors.data.solve(rhs, rough), 0

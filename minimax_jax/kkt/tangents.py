@@ -1,79 +1,73 @@
-"""Project on the directions v for which `scale * v` keeps one player's equalities."""
+"""Project on the directions v for which `scale * v` keeps one block's equalities."""
 
-from collections.abc import Callable
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..accuracy import accuracy
-from ..matrices import Entries, Matrix, row_lengths
-from ..model.constraint import Dual, Equalities
+from ..cones.polyhedral import ZeroCone
+from ..matrices import row_lengths
+from ..model.constraint import ConeConstraint
 from ..model.problem import Problem
-from ..numerics import embed, epsilon, join, ratio
+from ..numerics import embed, join, ratio
 from ..reductions import norm
 from . import kernels
 from .matrix_free import MOST_ITERATIONS, minres
-from .sparse import Sparse, factorise
-from .system import RowBlock, System
-
-Projection = Callable[[Array], Array]
+from .solver import KKTSolver
+from .sparse import Sparse
+from .system import LinearMap, Rows, System
 
 _MOST_DENSE = 2**20  # entries of sparse rows made dense; their pseudoinverse takes under a second
-_LEFT_OVER = 100  # in units of ε, what rounding leaves of a unit row that cancels
 
 
-def shifted(span: slice, origin: int) -> slice:
-    return slice(span.start - origin, span.stop - origin)
+def _equalities(problem: Problem, span: slice) -> list[ConeConstraint]:
+    own = (c for c in problem.constraints if span.start <= c.span.start < span.stop)
+    return [c for c in own if isinstance(c.cone, ZeroCone)]
 
 
-def _equalities(problem: Problem, player: int) -> list[Equalities]:
-    region = problem.region
-    return [r for r in region.rows if isinstance(r, Equalities) and region.player(r.span) == player]
+def _must_stay_sparse(problem: Problem, span: slice) -> bool:
+    general = [c for c in _equalities(problem, span) if not c.disjoint]
+    entries = sum(c.cone.size for c in general) * (span.stop - span.start)
+    return entries > _MOST_DENSE and not all(isinstance(c.matrix, Array) for c in general)
 
 
-def _matrices(problem: Problem, player: int) -> list[Matrix]:
-    return [rows.matrix for rows in _equalities(problem, player) if rows.matrix is not None]
-
-
-def _must_stay_sparse(problem: Problem, player: int) -> bool:
-    matrices = _matrices(problem, player)
-    entries = sum(matrix.shape[0] for matrix in matrices) * problem.objective.layouts[player].size
-    return entries > _MOST_DENSE and any(isinstance(matrix, Entries) for matrix in matrices)
-
-
-def is_costly(problem: Problem, player: int) -> bool:
+def is_costly(problem: Problem, solver: KKTSolver, span: slice) -> bool:
     """Whether the projections may cost more than the solve did."""
-    sparse = isinstance(problem.linear, Sparse) and bool(_matrices(problem, player))
-    return sparse or _must_stay_sparse(problem, player)
+    general = not all(c.disjoint for c in _equalities(problem, span))
+    return (general and isinstance(solver, Sparse)) or _must_stay_sparse(problem, span)
 
 
-def _by_host(problem: Problem, player: int, z: Array, scale: Array) -> Projection:
-    span, terms = problem.objective.spans[player], []
-    for rows in _equalities(problem, player):
-        none = Dual(z[:0], z[:0], jnp.zeros(rows.count, z.dtype))
-        terms.append((rows.span, rows.linearise(z[rows.span], none)))
-    weights = embed(ratio(1.0, scale), span, z.size)
-    factors = factorise(System.assemble(problem.objective, weights**2, terms, weights > 0))
+def _rows(problem: Problem, c: ConeConstraint, z: Array) -> Rows:
+    def values(part: Array) -> Array:
+        return c(embed(part, c.span, z.size), {})[0]
+
+    jacobian = jax.linearize(values, z[c.span])[1] if c.matrix is None else c.matrix
+    return Rows(c.span, problem.operator.sign_of(c.span), jacobian, jnp.zeros(c.cone.size, z.dtype))
+
+
+def _by_host(solver: KKTSolver, rows: dict[str, Rows], scale: Array) -> LinearMap:
+    weights = ratio(1.0, scale)
+    system = System(solver.operator.entry_signs, weights**2, rows, {}, weights > 0)
+    solve = functools.partial(solver.solve, None, system, solver.factor(None, system), False)
 
     def project(_: Array, v: Array) -> Array:
-        rhs = embed((-1) ** player * weights[span] * v, span, factors.scale.size)
-        return weights[span] * factors.solve(rhs)[span]
+        return weights * solve(embed(weights * v, slice(0, v.size), system.size))[0][: v.size]
 
     # The host's solve stops at about the accuracy that is asked of a projection, so do it twice.
     return lambda v: lax.fori_loop(0, 2, project, v)
 
 
 def _by_sparse_solves(
-    blocks: list[RowBlock], scale: Array, keep_sums: Projection, direct: Projection | None
-) -> Projection:
+    general: list[Rows], lengths: Array, scale: Array, keep_sums: LinearMap, direct: Any
+) -> LinearMap:
     """NaN if a solve is inaccurate: a direction that leaves the hull would prove nothing."""
-    lengths = [row_lengths(block.entries(scale) * scale[None, block.span]) for block in blocks]
     level = accuracy(scale)
 
     def misses(v: Array) -> Array:
-        v = scale * keep_sums(v)
-        return join([ratio(b.apply(v), n) for b, n in zip(blocks, lengths, strict=True)], v)
+        return ratio(join([rows.apply(scale * keep_sums(v)) for rows in general], v), lengths)
 
     def iterative(v: Array) -> Array:
         missed, pull = jax.vjp(misses, v)
@@ -87,34 +81,38 @@ def _by_sparse_solves(
     return project
 
 
-def projection(problem: Problem, player: int, z: Array, scale: Array) -> Projection:
-    sums: list[RowBlock] = []  # of simplices: rows of ones that do not overlap
-    others: list[RowBlock] = []
-    for rows in _equalities(problem, player):
-        own = shifted(rows.span, problem.objective.spans[player].start)
-        zeros = jnp.zeros(rows.count, z.dtype)
-        block = RowBlock(own, 1.0, rows.rows(z[rows.span]), zeros, rows.patterns.rows)
-        apart = rows.matrix is None and all(other.span.stop <= own.start for other in sums)
-        (sums if apart else others).append(block)
-
-    lengths = [block.apply(scale**2) for block in sums]
+def projection(
+    problem: Problem, solver: KKTSolver, span: slice, z: Array, scale: Array
+) -> LinearMap:
+    """On the entries `span`, which `scale` belongs to."""
+    scale, rows = (
+        embed(scale, span, z.size),
+        {c: _rows(problem, c, z) for c in _equalities(problem, span)},
+    )
+    sums: dict[ConeConstraint, Array] = {}  # rows of ones that do not overlap, and their lengths
+    for c in rows:
+        if c.disjoint and all(other.span.stop <= c.span.start for other in sums):
+            sums[c] = rows[c].apply(scale**2)
 
     def keep_sums(v: Array) -> Array:
-        for block, length in zip(sums, lengths, strict=True):
-            means = ratio(block.apply(scale * v), length)
-            v -= scale * embed(block.transpose(means, v), block.span, v.size)
+        for c, length in sums.items():
+            means = ratio(rows[c].apply(scale * v), length)
+            v -= scale * embed(rows[c].transpose(means, v), c.span, v.size)
         return v
 
-    if not others:
-        return keep_sums
-    if _must_stay_sparse(problem, player):
-        direct = _by_host(problem, player, z, scale) if isinstance(problem.linear, Sparse) else None
-        return _by_sparse_solves(others, scale, keep_sums, direct)
-    matrix = jnp.concatenate([embed(b.matrix(scale), b.span, scale.size) for b in others])
-    matrix *= scale[None]
-    matrix = jax.vmap(keep_sums)(ratio(matrix, jnp.linalg.norm(matrix, axis=1, keepdims=True)))
-    # A row that the sums imply leaves only rounding, which must not count as a constraint.
-    implied = jnp.linalg.norm(matrix, axis=1, keepdims=True) < _LEFT_OVER * epsilon(z)
-    matrix = jnp.where(implied, 0, matrix)
-    inverse = kernels.pseudoinverse(matrix)
-    return lambda v: keep_sums(v - inverse @ (matrix @ v))
+    project: LinearMap = keep_sums
+    general = {c: own for c, own in rows.items() if c not in sums}
+    if general and _must_stay_sparse(problem, span):
+        named = {f"rows {c.key}": own for c, own in rows.items()}
+        direct = _by_host(solver, named, scale) if isinstance(solver, Sparse) else None
+        lengths = join([c.lengths(z, scale) for c in general], z)
+        project = _by_sparse_solves(list(general.values()), lengths, scale, keep_sums, direct)
+    elif general:
+        matrix = jnp.concatenate([embed(r.matrix(z), r.span, z.size) for r in general.values()])
+        matrix *= scale[None]
+        matrix = jax.vmap(keep_sums)(ratio(matrix, row_lengths(matrix)[:, None]))[:, span]
+        # A row that the sums imply leaves only rounding, which must not count as a constraint.
+        matrix = jnp.where(row_lengths(matrix)[:, None] < accuracy(z).target, 0, matrix)
+        inverse = kernels.pseudoinverse(matrix)
+        return lambda v: keep_sums(embed(v - inverse @ (matrix @ v), span, z.size))[span]
+    return lambda v: project(embed(v, span, z.size))[span]

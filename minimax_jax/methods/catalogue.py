@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..control.method import Method
 from ..control.monitor import Monitor
 from ..control.progress import NESTED_PACE, NEWTON_PACE, SLOW_PACE
-from ..control.solver import Solver
-from ..ipm.step import AdaptiveNpe
+from ..ipm.step import InteriorSteps
 from ..trace.layout import PyTree
-from .first_order import ExtragradientSteps, Operator, UserSteps
+from .first_order import ExtragradientSteps, ProblemView, UserSteps
 from .minimizers import ALEN, ANPE
 from .paper.accelerated import Accelerated
 from .paper.npe import Npe
@@ -37,9 +37,9 @@ class NPE(SaddleMethod):
     def _needs(self, rho: float | None) -> Needs:
         return newton_needs(self.rho or rho, 1)
 
-    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+    def _solver(self, monitor: Monitor, rho: float | None) -> Method:
         rho = self.rho or rho
-        return AdaptiveNpe(monitor) if rho is None else Npe(monitor, rho, m=1, multiple=1)
+        return InteriorSteps(monitor) if rho is None else Npe(monitor, rho, m=1, multiple=1)
 
 
 @jax.tree_util.register_static
@@ -61,10 +61,10 @@ class LEN(SaddleMethod):
     def _needs(self, rho: float | None) -> Needs:
         return newton_needs(self.rho or rho, self.m)
 
-    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+    def _solver(self, monitor: Monitor, rho: float | None) -> Method:
         rho = self.rho or rho
         if rho is None:
-            return AdaptiveNpe(monitor, self.m)
+            return InteriorSteps(monitor, self.m)
         return Npe(monitor, rho, self.m, multiple=4 * self.m)
 
 
@@ -81,7 +81,7 @@ class Extragradient(SaddleMethod):
     def _needs(self, rho: float | None) -> Needs:
         return Needs(SLOW_PACE, projection=True, hessian=False)
 
-    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+    def _solver(self, monitor: Monitor, rho: float | None) -> Method:
         return ExtragradientSteps(monitor, self.step)
 
 
@@ -102,10 +102,10 @@ class FirstOrder:
                 f"optax.optimistic_adam_v2(0.01), not {self.optax_optimizer!r}"
             )
 
-    def init(self, operator: Operator, z: PyTree) -> Any:
+    def init(self, operator: ProblemView, z: PyTree) -> Any:
         return self.optax_optimizer.init(z)
 
-    def step(self, operator: Operator, z: PyTree, state: Any) -> tuple[PyTree, Any]:
+    def step(self, operator: ProblemView, z: PyTree, state: Any) -> tuple[PyTree, Any]:
         # With the raw field, an optimiser that rescales entries would stop at wrong points.
         field = operator.feasible_field(z)
         try:
@@ -128,7 +128,7 @@ class _Protocol(SaddleMethod):
     def _needs(self, rho: float | None) -> Needs:
         return Needs(SLOW_PACE, projection=True, hessian=False)
 
-    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+    def _solver(self, monitor: Monitor, rho: float | None) -> Method:
         return UserSteps(monitor, self.method)
 
 
@@ -197,7 +197,7 @@ class MinimaxAIPE(SaddleMethod):
             diameters=rho is not None or any(part.diameters for part in parts),
         )
 
-    def _solver(self, monitor: Monitor, rho: float | None) -> Solver:
+    def _solver(self, monitor: Monitor, rho: float | None) -> Method:
         rho = self.rho or rho
         saddle, minimizer = as_saddle_method(self.saddle, "saddle"), self.minimizer
         gamma = self.gamma

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..control.diagnosis import abandon
-from ..control.solver import Stepper
-from ..control.state import Run
+from ..control.method import Stepper, Traits
+from ..control.state import Candidate, Run, Work
 from ..model.problem import Point, Problem
 from ..numerics import ratio
 from ..reductions import norm
@@ -29,16 +28,14 @@ class ExtragradientSteps(Stepper):
 
     size: float | None
 
-    @property
-    def movable(self) -> bool:
-        return True
+    traits = Traits(movable=True)
 
     def start(self, problem: Problem, run: Run) -> tuple[Array, Run]:
         z = run.point.z
         guess = ratio(1 + norm(z), norm(run.magnitude)) if self.size is None else self.size
         return jnp.asarray(guess, z.dtype), run
 
-    def step(self, problem: Problem, eta: Array, run: Run) -> tuple[Array, Run]:
+    def step(self, problem: Problem, eta: Array, run: Run) -> tuple[Array, Candidate, Work]:
         limit = _STIFFNESS_LIMIT if self.size is None else None
         step = extragradient(problem, run.point, eta, limit, run.running)
         if self.size is None:
@@ -46,11 +43,11 @@ class ExtragradientSteps(Stepper):
             factor = jnp.where(step.stiffness < _SLACK, _QUICK_GROWTH, factor)
             eta = step.eta * jnp.where(step.point.is_finite(), factor, _RETREAT)
             eta = jnp.minimum(eta, jnp.finfo(eta.dtype).max ** 0.5)
-        run = self.monitor.observe(run.spend(gradients=step.gradients), step.point)
-        return eta, run if self.size is None else abandon(run, step.point)
+        candidate = Candidate(step.point, rigid=self.size is not None)
+        return eta, candidate, run.work.spend(gradients=step.gradients)
 
 
-class Operator:
+class ProblemView:
     """What a user's method sees of a problem. Points are pairs (x, y), shaped like the starts."""
 
     def __init__(self, problem: Problem, known: tuple[PyTree, Point]) -> None:
@@ -59,26 +56,26 @@ class Operator:
 
     def field(self, z: PyTree) -> PyTree:
         """The monotone field (∇ₓf, −∇ᵧf), with any proximal terms included."""
-        objective = self._problem.objective
+        operator = self._problem.operator
         given, point = self._known
         if z is not given:
-            point = self._problem.evaluate(objective.flatten(*z))
+            point = self._problem.evaluate(operator.flatten(*z))
             self._calls += 1
-        return objective.unflatten(self._problem.field(point))
+        return operator.unflatten(self._problem.field(point))
 
     def feasible_field(self, z: PyTree) -> PyTree:
         """The field without the part that the constraints absorb. It is zero only at solutions."""
-        objective = self._problem.objective
-        point, field = objective.flatten(*z), objective.flatten(*self.field(z))
+        operator = self._problem.operator
+        point, field = operator.flatten(*z), operator.flatten(*self.field(z))
         length = ratio(_PROBING_LENGTH * (1 + norm(point)), norm(field))
-        return objective.unflatten(
-            ratio(point - self._problem.region.project(point - length * field), length)
+        return operator.unflatten(
+            ratio(point - self._problem.domain.project(point - length * field), length)
         )
 
     def project(self, z: PyTree) -> PyTree:
         """The nearest feasible pair."""
-        objective = self._problem.objective
-        return objective.unflatten(self._problem.region.project(objective.flatten(*z)))
+        operator = self._problem.operator
+        return operator.unflatten(self._problem.domain.project(operator.flatten(*z)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,27 +84,24 @@ class UserSteps(Stepper):
 
     method: Any
 
-    @property
-    def convergent(self) -> bool:
-        return False
+    traits = Traits(convergent=False, movable=True)
 
-    @property
-    def movable(self) -> bool:
-        return True
-
-    def _view(self, problem: Problem, run: Run) -> tuple[Operator, PyTree]:
-        pair = problem.objective.unflatten(run.point.z)
-        return Operator(problem, (pair, run.point)), pair
+    def _view(self, problem: Problem, run: Run) -> tuple[ProblemView, PyTree]:
+        pair = problem.operator.unflatten(run.point.z)
+        return ProblemView(problem, (pair, run.point)), pair
 
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
         operator, pair = self._view(problem, run)
         state = jax.tree.map(jnp.asarray, self.method.init(operator, pair))
         return state, run.spend(gradients=operator._calls)
 
-    def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
+    def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Candidate, Work]:
         operator, pair = self._view(problem, run)
         pair, new_state = self.method.step(operator, pair, state)
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
-        point = problem.evaluate(problem.region.project_inside(problem.objective.flatten(*pair)))
-        run = self.monitor.observe(run.spend(gradients=operator._calls + 1), point)
-        return new_state, abandon(run, point)
+        point = problem.evaluate(problem.domain.project_inside(problem.operator.flatten(*pair)))
+        return (
+            new_state,
+            Candidate(point, rigid=True),
+            run.work.spend(gradients=operator._calls + 1),
+        )

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import jax
 
+from ..control.method import Method
 from ..control.monitor import Monitor
 from ..control.progress import SLOW_PACE
-from ..control.solver import Solver
-from ..ipm.step import AdaptiveNpe
+from ..ipm.step import InteriorSteps
 from ..trace.layout import PyTree
 from .paper.accelerated import Accelerated
 from .paper.proximal import CrnProx, LazyCrnProx, UserProx
@@ -34,10 +34,10 @@ class ANPE(Minimizer):
 
     def _solver(
         self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
-    ) -> Solver:
+    ) -> Method:
         known, counter = self.rho or rho, None if nested else "outer_steps"
         if known is None:
-            return Accelerated(monitor, player, AdaptiveNpe(monitor), None, counter)
+            return Accelerated(monitor, player, InteriorSteps(monitor), None, counter)
         return Accelerated(monitor, player, CrnProx(monitor), lambda p: p.lipschitz(known), counter)
 
 
@@ -62,10 +62,10 @@ class ALEN(Minimizer):
 
     def _solver(
         self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
-    ) -> Solver:
+    ) -> Method:
         known, counter = self.rho or rho, None if nested else "outer_steps"
         if known is None:
-            return Accelerated(monitor, player, AdaptiveNpe(monitor, self.m), None, counter)
+            return Accelerated(monitor, player, InteriorSteps(monitor, self.m), None, counter)
         inner = LazyCrnProx(monitor, known, self.m)
         return Accelerated(monitor, player, inner, lambda p: p.lipschitz(known) / self.m, counter)
 
@@ -95,7 +95,7 @@ class AIPE(Minimizer):
 
     def _solver(
         self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
-    ) -> Solver:
+    ) -> Method:
         return Accelerated(
             monitor, 0, UserProx(monitor, self.prox), lambda _: self.gamma, "outer_steps"
         )

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..control.method import Method
 from ..control.monitor import Monitor
 from ..control.progress import NEWTON_PACE, SLOW_PACE, Pace
-from ..control.solver import Solver
 
 
 class Needs(NamedTuple):
@@ -58,7 +58,7 @@ class SaddleMethod(abc.ABC):
     def _needs(self, rho: float | None) -> Needs: ...
 
     @abc.abstractmethod
-    def _solver(self, monitor: Monitor, rho: float | None) -> Solver: ...
+    def _solver(self, monitor: Monitor, rho: float | None) -> Method: ...
 
 
 class Minimizer(abc.ABC):
@@ -70,4 +70,4 @@ class Minimizer(abc.ABC):
     @abc.abstractmethod
     def _solver(
         self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
-    ) -> Solver: ...
+    ) -> Method: ...

@@ -1,46 +1,36 @@
 """The bound on the duality gap.
 
 For convex-concave f, Gap(z) ≤ max over z' in Z of ⟨F(z), z − z'⟩. For a set without a closed form,
-the multipliers ν of its constraints c give a normal vector u = ∇cᵀν, and the bound is that of
-F + u over a box around the set, plus Σ|ν c|. Where the maximum is infinite, the responsible
-entries of F + u are reported as a residual.
+the duals ν of its constraints c give a normal vector u = Cᵀν, and the bound is that of F + u over
+a box around the set, plus Σ|νᵀc|. Where the maximum is infinite, the responsible entries of F + u
+are reported as a residual.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy, sizes
-from ..atoms.lowering import Arrays
-from ..numerics import embed, join, ratio, tiny
-from ..reductions import one_pass, total
-from ..sets.epigraphs import KinkedRows
-from .constraint import Dual, Rows
-from .domain import Region
+from ..matrices import magnitudes
+from ..numerics import Scalar, embed, join, probe, ratio, tiny, varying
+from ..reductions import column_sums, one_pass, total
+from .constraint import ConeConstraint, Contact, Keyed, Push
+from .domain import Domain
 
 
-class Multipliers(NamedTuple):
+class Pricing(NamedTuple):
     """What the constraints without a closed form contribute at one point."""
 
-    values: Array  # ν, for every row of the region
-    scales: Array  # each row's response to a relative change of z; zero in exact blocks
-    normal: Array
-    uncancelled: Array  # what the normal vector's entries would be if no terms cancelled
-    slackness: Array  # Σ|ν c|, spread over the entries that the constraints push on
-    price: Array  # Σ ν c, which is at most ⟨u, z − z'⟩ for every z' in the set
-    violation: Array  # the worst row's, as the relative change of z that would explain it
-    breach: Array  # the length of the violations that are beyond the default accuracy
-    cones: list[Array]  # the weights of each
-    slopes: list[Arrays | None]  # for each set of rows, those of its kinks
-
-
-class Slopes(NamedTuple):
-    """What f's lifted kinks contribute at one point."""
-
-    slopes: Arrays
-    slackness: Array  # by how much the kinks exceed their slopes' planes, spread over the entries
-    uncancelled: Array
+    normal: Array  # u. The operator's own epigraphs are part of the field instead
+    uncancelled: Array  # about the normal vectors' entries, if no terms cancelled
+    slackness: Array  # Σ|νᵀc|, spread over the entries that the constraints push on
+    price: Array  # Σ νᵀc, which is at most ⟨u, z − z'⟩ for every z' in the set
+    responses: Keyed  # of each column to a relative change of z
+    violation: Array  # the worst column's, as the relative change of z that would explain it
+    infeasibility: Array  # the length of the violations that are beyond the default accuracy
 
 
 class Certificate(NamedTuple):
@@ -49,6 +39,13 @@ class Certificate(NamedTuple):
     terms: Array
     residual: Array
     reach: Array  # how far each entry is from the maximiser of the bounded part
+
+    @classmethod
+    def of(cls, domain: Domain, z: Array, field: Array, pricing: Pricing | None) -> "Certificate":
+        g = field if pricing is None else field + pricing.normal
+        corner, residual = domain.support(z, g)
+        terms = g * (z - corner) + (0 if pricing is None else pricing.slackness)
+        return cls(terms, residual, jnp.abs(z - corner))
 
     def part(self, span: slice) -> "Certificate":
         return Certificate(*(vector[span] for vector in self))
@@ -64,82 +61,48 @@ class Certificate(NamedTuple):
     def error(self) -> Array:
         return jnp.add(*self.parts())
 
-
-def certify(
-    region: Region, z: Array, field: Array, multipliers: Multipliers | None, kinks: Slopes | None
-) -> Certificate:
-    g = field if multipliers is None else field + multipliers.normal
-    corner, residual = region.support(z, g)
-    terms = g * (z - corner)
-    if multipliers is not None:
-        terms += multipliers.slackness
-    if kinks is not None:
-        terms += kinks.slackness
-    return Certificate(terms, residual, jnp.abs(z - corner))
+    def restricted_gap(self, domain: Domain, slackness: Scalar, near: Array) -> Array:
+        """What could be gained by moving each entry up to `near`, in the units of f."""
+        reach, allowed, terms = domain.pool(self.reach, near, self.terms - slackness)
+        terms = jnp.minimum(ratio(allowed, reach), 1) * terms + slackness
+        return jnp.maximum(total(terms + jnp.abs(self.residual) * near), 0)
 
 
-class _Push(NamedTuple):
-    """Of one set of rows, or one cone."""
-
-    span: slice
-    normal: Array
-    uncancelled: Array
-    products: Array  # of multipliers and values
+def _spread(amount: Array, weights: Array, span: slice) -> Array:
+    shares = weights[span] + tiny(weights)
+    return embed(shares / total(shares) * amount, span, weights.size)
 
 
-def _push_of_rows(rows: Rows, z: Array, dual: Dual) -> _Push:
-    nu = rows.multipliers(dual)
-    if isinstance(rows, KinkedRows):
-        at = rows.function.contact(z, nu, rows.slopes_of(dual))
-        products = jnp.append(nu * at.output, -at.excess)
-        return _Push(rows.span, at.gradient, at.uncancelled + rows.uncancelled(z, nu), products)
-    u = rows.normal(z, dual)
-    return _Push(rows.span, u, rows.uncancelled(z, nu), rows.products(z, dual, u))
-
-
-def summarise(region: Region, z: Array, duals: tuple[Dual, ...] | None) -> Multipliers:
-    """Sum up the blocks that are not exact. Without `duals` their multipliers are 0."""
-    per_row, outside, pushes, weights, slopes = [], [], [], [], []
-    for block in region.blocks:
-        for cone in block.cones:
-            dual, part = region.dual_of(cone, duals), z[cone.span]
-            u = jnp.zeros_like(part) if dual is None else cone.normal(part, dual)
-            weights.append(-u)
-            if not block.exact:
-                outside.append(cone.violation(part))
-                pushes.append(_Push(cone.span, u, jnp.abs(u), (u @ part)[None]))
-        for rows in block.rows:
-            dual, part = region.dual_of(rows, duals), z[rows.span]
-            zeros = jnp.zeros(rows.count, z.dtype)
-            nu = zeros if dual is None else rows.multipliers(dual)
-            slopes.append(rows.slopes_of(dual) if isinstance(rows, KinkedRows) else None)
-            if block.exact:
-                per_row.append((nu, zeros, zeros))
-                continue
-            per_row.append((nu, rows.response(part, sizes(part)), rows.violation(part)))
-            if dual is not None:
-                pushes.append(_push_of_rows(rows, part, dual))
-    normal = uncancelled = slackness = jnp.zeros_like(z)
-    price = jnp.zeros((), z.dtype)
-    for push in pushes:
-        normal += embed(push.normal, push.span, z.size)
-        uncancelled += embed(push.uncancelled, push.span, z.size)
-        shares = jnp.abs(push.normal) + tiny(z)
-        whole, loss, gain = one_pass([shares, jnp.abs(push.products), push.products])
-        slackness += embed(shares / whole * loss, push.span, z.size)
-        price += gain
-    values, scales, misses = (join([row[k] for row in per_row], z) for k in range(3))
-    misses = join([misses, *(miss for miss, _ in outside)], z)
-    relative = ratio(misses, jnp.maximum(join([scales, *(size for _, size in outside)], z), misses))
-    beyond = jnp.where(relative > accuracy(z).target, misses, 0)
-    breach, worst = one_pass(norms=[beyond], maxima=[relative])
-    return Multipliers(
-        values, scales, normal, uncancelled, slackness, price, worst, breach, weights, slopes
-    )
-
-
-def stake(region: Region, certificate: Certificate, slackness: Array | float, near: Array) -> Array:
-    """What the players could gain by moving each entry up to `near`, in the units of f."""
-    reach, allowed, terms = region.pool(certificate.reach, near, certificate.terms - slackness)
-    terms = jnp.minimum(ratio(allowed, reach), 1) * terms + slackness
-    return jnp.maximum(total(terms + jnp.abs(certificate.residual) * near), 0)
+def price(
+    constraints: Sequence[ConeConstraint], z: Array, duals: Keyed, own: Push | None
+) -> Pricing:
+    """Sum up `constraints` at z, with what the operator's `own` epigraphs push."""
+    force = uncancelled = slackness = jnp.zeros_like(z)
+    gain, responses, misses = jnp.zeros((), z.dtype), {}, []
+    if own is not None:
+        uncancelled, slackness = (
+            own.uncancelled,
+            _spread(own.excess, own.uncancelled, slice(0, z.size)),
+        )
+    for c in constraints:
+        dual, contact = duals[c.key], Contact(c.inner, z, duals)
+        values, pull = jax.vjp(c, z, contact.auxiliary)
+        (direct, costs), products = pull(varying(dual)), column_sums(dual * values)
+        push = contact.push(costs)
+        if c.matrix is None:
+            scrambled = dual if c.entrywise else dual * probe(dual).reshape(dual.shape)
+            uncancelled += jnp.abs(pull(varying(scrambled))[0]) + push.uncancelled
+        else:
+            uncancelled += embed(jnp.abs(dual[0]) @ magnitudes(c.matrix), c.span, z.size)
+        loss, signed = one_pass([jnp.abs(products), products])
+        force, gain = force + direct + push.force, gain + signed - push.excess
+        slackness += _spread(loss + push.excess, jnp.abs(direct + push.force), c.span)
+        responses[c.key] = c.response(z, sizes(z))
+        misses.append(jnp.maximum(-c.cone.margin(-values), 0))
+    worst = length = jnp.zeros((), z.dtype)
+    if constraints:
+        missed = join(misses, z)
+        relative = ratio(missed, jnp.maximum(join(list(responses.values()), z), missed))
+        beyond = jnp.where(relative > accuracy(z).target, missed, 0)
+        length, worst = one_pass(norms=[beyond], maxima=[relative])
+    return Pricing(force, uncancelled, slackness, gain, responses, worst, length)

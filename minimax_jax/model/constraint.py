@@ -1,292 +1,194 @@
-"""The constraints that sets are made of, each with its part of a primal-dual Newton step.
+"""The one kind of constraint: c(z, auxiliary variables) + slack = 0, with the slack in a cone.
 
-The step solves, for the change dz and the changes dν of the rows' multipliers,
-
-    (J + diagonal + curvature) dz + rowsᵀ dν = −(F + pull)
-    rows dz − compliance · dν = defect
-
-where each constraint supplies its own terms, given a target for the products slack · weight.
+An *epigraph* constraint brings auxiliary variables of its own, one for each column, and has the
+form c = t − e·variable. Any other may read them. At a given z they have least values, at which
+each is a convex function of z; a dual of trace 1 gives a subgradient of that function, a *slope*.
 """
 
-import abc
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import enum
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .. import settings
 from ..accuracy import accuracy
-from ..cones import Orthant
+from ..cones.base import Cone
 from ..matrices import Matrix, magnitudes, row_lengths
-from ..numerics import finite_or_zero, probe, tiny, varying
-from ..reductions import norm
-from ..trace.colouring import Colouring
+from ..numerics import finite_or_zero, probe, ratio, varying
+from ..reductions import column_sums
+
+Keyed = dict[int, Array]  # an array for each of some constraints, by their keys
 
 
-class Dual(NamedTuple):
-    """A constraint's interior variables. `slack` and `weight` are positive and complementary."""
+class Curvature(enum.Enum):
+    """The form of the Hessian of ⟨dual, c⟩."""
 
-    slack: Array
-    weight: Array
-    free: Array  # multipliers of equalities
-
-
-class Patterns(NamedTuple):
-    """How to read a constraint's linear maps as sparse matrices."""
-
-    rows: Colouring | None = None
-    curvature: Colouring | None = None
+    NONE = enum.auto()
+    DIAGONAL = enum.auto()
+    DENSE = enum.auto()
 
 
-@dataclasses.dataclass(frozen=True)
-class Formed:
-    """A linear map whose matrix has a closed form, which is far cheaper than its columns."""
-
-    product: Callable[[Array], Array]
-    matrix: Callable[[], Array]
-
-    def __call__(self, v: Array) -> Array:
-        return self.product(v)
-
-
-class Linearisation(NamedTuple):
-    """A constraint's terms in the Newton matrix. `rows` is a matrix or a linear map."""
-
-    diagonal: Array | None = None
-    rows: Matrix | Callable[[Array], Array] | None = None
-    compliance: Array | None = None
-    curvature: Callable[[Array], Array] | None = None
-    patterns: Patterns = Patterns()
-
-
-@dataclasses.dataclass(frozen=True)
-class Barrier(abc.ABC):
-    """Constraints on the entries `span` of z. Methods take and return those entries only."""
-
-    span: slice
+@dataclasses.dataclass(frozen=True, eq=False)
+class ConeConstraint:
+    key: int  # by which its dual is traced back to its origin
+    span: slice  # the entries of z that it reads, all of one block
+    function: Callable[[Array, Keyed], Array]  # affine in the auxiliary variables
+    cone: Cone
+    inner: tuple["ConeConstraint", ...] = ()  # whose variables it may read, innermost first
+    epigraph: bool = False
+    curvature: Curvature = Curvature.NONE
+    matrix: Matrix | None = None  # the Jacobian on the span, if it is constant and stored
+    entrywise: bool = False  # affine, and each entry, or an epigraph's column, reads one of z
+    disjoint: bool = False  # no two rows read the same entry of z
+    steady: bool = True  # the data alone fix the sign of what its variables cost
 
     @property
-    def count(self) -> int:
-        """The number of rows."""
-        return 0
+    def is_row(self) -> bool:
+        """Whether it is a set of general equalities or inequalities."""
+        return self.cone.polyhedral and not (self.entrywise or self.epigraph)
 
     @property
-    def curved_spans(self) -> tuple[slice, ...]:
-        """Where its `terms` are neither diagonal nor rows."""
-        return ()
+    def is_bound(self) -> bool:
+        return self.cone.polyhedral and self.entrywise and not self.epigraph
 
-    @property
-    def is_round(self) -> bool:
-        """Whether some of its pairs are in a cone with a curved boundary."""
-        return False
+    def arguments(self, z: Array, auxiliary: Keyed) -> Array:
+        """c without any variables of its own."""
+        inner = {c.key: auxiliary[c.key] for c in self.inner}
+        return self.cone.masked(self.function(z, inner).reshape(self.cone.shape))
 
-    def present(self, dual: Dual) -> Array:
-        """The pairs' identity: not placeholders for infinite bounds, nor a cone's other axes."""
-        return jnp.ones(dual.slack.shape, bool)
+    def __call__(self, z: Array, auxiliary: Keyed) -> Array:
+        t = self.arguments(z, auxiliary)
+        return t - self.cone.identity(t) * auxiliary[self.key][None] if self.epigraph else t
 
-    def scalar(self, dual: Dual) -> Array | bool:
-        """Which entries are pairs of single numbers."""
-        return True
-
-    def product(self, dual: Dual, change: Dual) -> Array:
-        """See `Cone`, also for the next."""
-        return Orthant(dual.slack, dual.weight).product(change.slack, change.weight)
-
-    def shrinkage(self, dual: Dual, change: Dual) -> Array:
-        return Orthant(dual.slack, dual.weight).shrinkage(change.slack, change.weight)
-
-    @abc.abstractmethod
-    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
-        """Interior variables with products `mu`, and room for each entry to move by `margin`."""
-
-    @abc.abstractmethod
-    def normal(self, z: Array, dual: Dual) -> Array: ...
-
-    def linearise(self, z: Array, dual: Dual) -> Linearisation:
-        return Linearisation()
-
-    def terms(self, z: Array, dual: Dual) -> Iterator[tuple[slice, Linearisation]]:
-        """Its terms in the Newton matrix, each with the entries of the whole z that it acts on."""
-        yield self.span, self.linearise(z, dual)
-
-    @abc.abstractmethod
-    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]: ...
-
-    @abc.abstractmethod
-    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual: ...
-
-    def settle(self, z: Array, dual: Dual) -> Dual:
-        """Make the slacks agree with z after a step."""
-        return dual
-
-
-@dataclasses.dataclass(frozen=True)
-class Bound(Barrier):
-    """side · (z − bound) ≥ 0 wherever `mask` holds."""
-
-    side: float
-    bound: Array
-    mask: Array
-
-    def _slack(self, z: Array) -> Array:
-        return jnp.where(self.mask, jnp.maximum(self.side * (z - self.bound), tiny(z)), 1)
-
-    def present(self, dual: Dual) -> Array:
-        return self.mask
-
-    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
-        slack = self._slack(z)
-        return Dual(slack, jnp.where(self.mask, mu / slack, 0), z[:0])
-
-    def normal(self, z: Array, dual: Dual) -> Array:
-        return -self.side * dual.weight
-
-    def linearise(self, z: Array, dual: Dual) -> Linearisation:
-        return Linearisation(diagonal=dual.weight / dual.slack)
-
-    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
-        return -self.side * target / dual.slack, z[:0]
-
-    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
-        slack = jnp.where(self.mask, self.side * dz, 0)
-        return Dual(slack, (target - dual.weight * slack) / dual.slack - dual.weight, dnu)
-
-    def settle(self, z: Array, dual: Dual) -> Dual:
-        return dual._replace(slack=self._slack(z))
-
-
-@dataclasses.dataclass(frozen=True)
-class Rows(Barrier):
-    """`size` constraints with a multiplier each: values(z) ≤ 0, or = 0 for `Equalities`."""
-
-    size: int
-    values: Callable[[Array], Array]
-    matrix: Matrix | None = None  # the Jacobian, if it is constant and stored
-    patterns: Patterns = Patterns()
-
-    @property
-    def count(self) -> int:
-        return self.size
-
-    def multipliers(self, dual: Dual) -> Array:
-        return dual.weight
+    def tight(self, z: Array) -> Array:
+        """The arguments, with the inner variables at their least values."""
+        return self.arguments(z, substitute(self.inner, z).auxiliary)
 
     def violation(self, z: Array) -> Array:
-        return jnp.maximum(self.values(z), 0)
+        return jnp.maximum(-self.cone.margin(-self.tight(z)), 0)
 
-    def slopes(self, z: Array) -> Array:
-        """About the length of each row's gradient."""
+    def lengths(self, z: Array, scale: Array) -> Array:
+        """About the length of each column's gradients, if z is in units of `scale`."""
         if self.matrix is not None:
-            return row_lengths(self.matrix)
-        samples = jax.vmap(lambda seed: self._jacobian(z)(probe(z, seed)))(jnp.arange(4))
-        return jax.vmap(norm)(samples.T) / 2
+            return row_lengths(self.matrix * scale[None, self.span])
+        moves = jnp.stack([scale * probe(z, seed) for seed in range(settings.PROBES)])
+        samples = jax.vmap(jax.linearize(self.tight, z)[1])(varying(moves))
+        return functools.reduce(jnp.hypot, samples).max(0) / settings.PROBES**0.5
 
     def response(self, z: Array, sizes: Array) -> Array:
-        """About how much each row changes if the entries of z change by `sizes`."""
+        """About how much each column changes if the entries of z change by `sizes`."""
         if self.matrix is not None:
-            return magnitudes(self.matrix) @ sizes
+            return magnitudes(self.matrix) @ sizes[self.span]
         width = accuracy(z).acceptable
 
         # Differences, and the smaller of two sides: a singularity would inflate a derivative.
         def change(seed: Array, side: Array) -> Array:
-            return jnp.abs(self.values(z + side * sizes * probe(z, seed)) - self.values(z))
+            return jnp.abs(self.tight(z + side * sizes * probe(z, seed)) - self.tight(z))
 
-        sides = jnp.array([width, -width], z.dtype)
-        changes = jax.vmap(jax.vmap(change, (None, 0)), (0, None))(jnp.arange(2), sides)
-        response = finite_or_zero(jnp.fmin(changes[:, 0], changes[:, 1])).max(0) / width
+        sides, seeds = jnp.array([width, -width], z.dtype), jnp.arange(settings.PROBES)
+        changes = jax.vmap(jax.vmap(change, (0, None)), (None, 0))(seeds, sides)
+        response = finite_or_zero(jnp.fmin(*changes)).max((0, 1)) / width
         # A row too steep for Newton's equations makes the point as unusable as a NaN does.
-        return jnp.where(jnp.isfinite(self.slopes(z) ** 2), response, jnp.nan)
-
-    def uncancelled(self, z: Array, multipliers: Array) -> Array:
-        """About the normal vector's entries, if its terms did not cancel."""
-        if self.matrix is not None:
-            return jnp.abs(multipliers) @ magnitudes(self.matrix)
-        return jnp.abs(jax.vjp(self.values, z)[1](multipliers * probe(multipliers))[0])
-
-    def tangent_values(self, at: Array) -> Callable[[Array], Array]:
-        """`values`, made smooth on the face that holds `at`."""
-        return self.values
-
-    def _jacobian(self, z: Array) -> Callable[[Array], Array]:
-        return jax.linearize(self.values, z)[1]
-
-    def normal(self, z: Array, dual: Dual) -> Array:
-        return jax.vjp(self.values, z)[1](varying(self.multipliers(dual)))[0]
-
-    def products(self, z: Array, dual: Dual, normal: Array) -> Array:
-        """Terms whose sum is at most ⟨normal, z − z'⟩ for each z' that meets the rows."""
-        return self.multipliers(dual) * self.values(z)
-
-    def rows(self, z: Array) -> Matrix | Callable[[Array], Array]:
-        return self._jacobian(z) if self.matrix is None else self.matrix
+        return jnp.where(jnp.isfinite(self.lengths(z, 1 + 0 * z) ** 2), response, jnp.nan)
 
 
-@dataclasses.dataclass(frozen=True)
-class Equalities(Rows):
-    """Affine equalities."""
-
-    def multipliers(self, dual: Dual) -> Array:
-        return dual.free
-
-    def violation(self, z: Array) -> Array:
-        return jnp.abs(self.values(z))
-
-    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
-        return Dual(z[:0], z[:0], jnp.zeros(self.size, z.dtype))
-
-    def linearise(self, z: Array, dual: Dual) -> Linearisation:
-        return Linearisation(None, self.rows(z), jnp.zeros_like(dual.free), None, self.patterns)
-
-    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
-        return self.normal(z, dual), -self.values(z)
-
-    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
-        return dual._replace(free=dnu)
+def normal(
+    constraints: Sequence[ConeConstraint], z: Array, auxiliary: Keyed, duals: Keyed
+) -> tuple[Array, Keyed]:
+    """Σ Cᵀν, for z and for the auxiliary variables."""
+    pull = jax.vjp(lambda *w: [c(*w) for c in constraints], z, auxiliary)[1]
+    return pull(varying([duals[c.key] for c in constraints]))
 
 
-@dataclasses.dataclass(frozen=True)
-class Inequalities(Rows):
-    """Smooth convex inequalities, with slacks of their own so that z may start outside."""
+def second_order(
+    constraints: Sequence[ConeConstraint], z: Array, auxiliary: Keyed, duals: Keyed
+) -> Callable[[Array], Array]:
+    """The product with the Hessian of Σ ⟨ν, c⟩, which the auxiliary variables have no part in."""
+    return jax.linearize(lambda z: normal(constraints, z, auxiliary, duals)[0], z)[1]
 
-    # If the Hessian of ⟨multipliers, values⟩ is diagonal, as for balls, this gives its entries.
-    diagonal: Callable[[Array], Array] | None = None
 
-    @property
-    def curved(self) -> bool:
-        """Whether the rows add a dense term to the Newton matrix."""
-        return self.matrix is None and self.diagonal is None
+class Substitution(NamedTuple):
+    auxiliary: Keyed
+    arguments: Keyed
+    slopes: Keyed
 
-    @property
-    def curved_spans(self) -> tuple[slice, ...]:
-        return (self.span,) * self.curved
 
-    def start(self, z: Array, mu: Array, margin: Array) -> Dual:
-        if self.matrix is None:
-            room = self.slopes(z) * jnp.mean(margin)
-        else:
-            room = row_lengths(self.matrix * margin[None])
-        slack = jnp.maximum(jnp.abs(self.values(z)), room)
-        slack = jnp.where(slack > 0, slack, 1)
-        return Dual(slack, mu / slack, z[:0])
+def least_variable(cone: Cone, t: Array, dual: Array | None = None) -> tuple[Array, Array]:
+    """The least a with e·a − t in the cone, and the slope that is its derivative by t.
 
-    def curvature(self, z: Array, multipliers: Array) -> Callable[[Array], Array]:
-        """The product with the Hessian of ⟨multipliers, values⟩."""
-        return jax.linearize(jax.grad(lambda point: multipliers @ self.values(point)), z)[1]
+    That is the `dual`'s, or for a column without one the shortest.
+    """
+    fixed = lax.stop_gradient(t)
+    slope = cone.supporting(-fixed)
+    if dual is not None:
+        slope = jnp.where(cone.trace(dual)[None] > 0, cone.normalised(dual), slope)
+    return column_sums(slope * (t - fixed)) - cone.margin(-fixed), slope
 
-    def second_order(self, z: Array, multipliers: Array) -> Linearisation:
-        if self.curved:
-            return Linearisation(curvature=self.curvature(z, multipliers))
-        return Linearisation(self.diagonal(multipliers) if self.diagonal else None)
 
-    def linearise(self, z: Array, dual: Dual) -> Linearisation:
-        terms = self.second_order(z, dual.weight)
-        compliance = dual.slack / dual.weight
-        return terms._replace(rows=self.rows(z), compliance=compliance, patterns=self.patterns)
+def substitute(
+    epigraphs: Sequence[ConeConstraint], z: Array, duals: Keyed | None = None, lifts: Any = None
+) -> Substitution:
+    """The auxiliary variables as functions of z: at their least values, plus any `lifts`."""
+    found = Substitution({}, {}, {})
+    for c in epigraphs:
+        t = found.arguments[c.key] = c.arguments(z, found.auxiliary)
+        least, found.slopes[c.key] = least_variable(c.cone, t, (duals or {}).get(c.key))
+        present = c.cone.trace(c.cone.identity(z)) > 0
+        found.auxiliary[c.key] = jnp.where(present, least, 0) + (lifts[c.key] if lifts else 0)
+    return found
 
-    def pull_and_defect(self, z: Array, dual: Dual, target: Array) -> tuple[Array, Array]:
-        return self.normal(z, dual), -self.values(z) - target / dual.weight
 
-    def direction(self, z: Array, dual: Dual, target: Array, dz: Array, dnu: Array) -> Dual:
-        return Dual((target - dual.slack * dnu) / dual.weight - dual.slack, dnu, dual.free)
+def zero_variables(epigraphs: Sequence[ConeConstraint], like: Array) -> Keyed:
+    return varying({c.key: jnp.zeros(c.cone.shape[1], like.dtype) for c in epigraphs})
+
+
+class Push(NamedTuple):
+    """What a function of the auxiliary variables does through them. See `Contact`."""
+
+    force: Array  # on z
+    costs: Keyed  # the function's derivative by each variable, through the outer ones too
+    excess: Array  # the force is an ε-subgradient for this ε, if no cost is negative
+    uncancelled: Array  # about the force's entries, if its terms did not cancel
+
+
+class Contact:
+    """The auxiliary variables at their least values at z, linearised by the slopes of `duals`."""
+
+    def __init__(self, epigraphs: Sequence[ConeConstraint], z: Array, duals: Keyed) -> None:
+        def through(z: Array, lifts: Keyed) -> tuple[tuple[Keyed, Keyed], Keyed]:
+            found = substitute(epigraphs, z, duals, lifts)
+            return found[:2], found.slopes
+
+        self.epigraphs, self._z = epigraphs, z
+        both = jax.vjp(through, z, zero_variables(epigraphs, z), has_aux=True)
+        (self.auxiliary, self.arguments), self._pull, self.slopes = both
+
+    @classmethod
+    def central(cls, epigraphs: Sequence[ConeConstraint], z: Array) -> "Contact":
+        """With slopes that favour no entry much, so that every variable has a cost."""
+        tight, duals = substitute(epigraphs, z), {}
+        for c in epigraphs:
+            unit, key = c.cone.identity(z), c.key
+            slack = unit * tight.auxiliary[key][None] - tight.arguments[key]
+            mean = ratio(c.cone.trace(slack), c.cone.trace(unit))
+            duals[key] = c.cone.inverse(slack + unit * jnp.where(mean > 0, mean, 1)[None])
+        return cls(epigraphs, z, duals)
+
+    def slack(self, c: ConeConstraint) -> Array:
+        return c.cone.identity(self._z) * self.auxiliary[c.key][None] - self.arguments[c.key]
+
+    def push(self, costs: Keyed) -> Push:
+        """For the function whose partial derivatives by the variables are `costs`."""
+        none = varying(jax.tree.map(jnp.zeros_like, (self.auxiliary, self.arguments)))
+        force, costs = self._pull((none[0] | varying(costs), none[1]))
+        excess, scrambled = jnp.zeros((), force.dtype), {}
+        for c in self.epigraphs:
+            cost, t = costs[c.key], self.arguments[c.key]
+            excess += jnp.abs(cost) @ jnp.abs(column_sums(self.slopes[c.key] * self.slack(c)))
+            scrambled[c.key] = cost[None] * probe(t).reshape(t.shape) / len(t) ** 0.5
+        return Push(force, costs, excess, jnp.abs(self._pull((none[0], scrambled))[0]))

@@ -1,160 +1,176 @@
-"""The user's f as a function of the flat vector z = (x, y), with its derivatives."""
+"""The monotone operator F of a problem, on the flat vector z that holds all its blocks.
+
+For a saddle point the blocks are x and y, and F = (∇ₓf, −∇ᵧf).
+"""
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..atoms.lowering import Kinked, Planes
-from ..numerics import Scalar, T, join
+from ..numerics import Scalar, embed
 from ..reductions import one_pass
 from ..trace.layout import Layout, PyTree
-from ..trace.program import Traced
 from ..trace.structure import Structure, analyse
-from ..trace.units import at_unit
+from .constraint import ConeConstraint, Keyed, substitute
+
+Blocks = tuple[PyTree, ...]
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["function", "planes", "factor"],
-    meta_fields=["layouts", "lifts"],
-)
-@dataclasses.dataclass(frozen=True)
-class Objective:
-    """f and its derivatives. Player 0 is x and player 1 is y.
+def signed(blocks: Blocks, signs: Sequence[float]) -> Blocks:
+    pairs = zip(blocks, signs, strict=False)
+    return tuple(part if sign > 0 else jax.tree.map(jnp.negative, part) for part, sign in pairs)
 
-    The jitted methods are traced once, however many loops call them.
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Operator:
+    """`function(blocks, auxiliary)` gives a value, F's blocks, and F for the auxiliary variables.
+
+    All methods but `lifted` are of z alone. In them those variables follow z, along the slopes of
+    `duals`: from their least values, or in a straight line from `auxiliary` if that is given.
     """
 
-    function: Traced
-    layouts: tuple[Layout, Layout]
-    lifts: bool = False  # whether the method can work with `planes` that stand in for kinks
-    planes: Planes = None
-    factor: Array | None = None  # a power of two, by which f is amplified
+    function: Callable[[Blocks, Keyed], tuple[Array, Blocks, Keyed]]
+    layouts: tuple[Layout, ...]
+    signs: tuple[float, ...] | None  # of the blocks, if some make the Jacobian symmetric
+    epigraphs: tuple[ConeConstraint, ...] = ()
+    duals: Keyed | None = None
+    auxiliary: Keyed | None = None
+    _analysed: list[Structure] = dataclasses.field(default_factory=list)  # shared with copies
 
-    def amplified(self, tree: T) -> T:
-        """From the user's units of f to the solver's."""
-        return tree if self.factor is None else jax.tree.map(lambda v: v * self.factor, tree)
+    def through(self, duals: Keyed, auxiliary: Keyed | None = None) -> "Operator":
+        return dataclasses.replace(self, duals=duals, auxiliary=auxiliary)
 
-    def restored(self, tree: T) -> T:
-        return tree if self.factor is None else jax.tree.map(lambda v: v / self.factor, tree)
+    def scaled(self, factor: Array) -> "Operator":
+        # The factor comes last, so that a batch can share the rest.
+        def function(blocks: Blocks, auxiliary: Keyed) -> Any:
+            return jax.tree.map(lambda v: factor * v, self.function(blocks, auxiliary))
+
+        return dataclasses.replace(self, function=function)
 
     @property
-    def kinked(self) -> Kinked:
-        return Kinked(self.function, self.layouts, self.factor)
-
-    @property
-    def lifted(self) -> bool:
-        return self.lifts and bool(self.kinked.lifting.kinks)
-
-    def on(self, planes: Planes) -> "Objective":
-        return dataclasses.replace(self, planes=planes)
+    def spans(self) -> tuple[slice, ...]:
+        ends = itertools.accumulate(layout.size for layout in self.layouts)
+        return tuple(slice(end - v.size, end) for v, end in zip(self.layouts, ends, strict=True))
 
     @property
     def size(self) -> int:
-        return self.spans[1].stop
+        return self.spans[-1].stop
+
+    def block_of(self, span: slice) -> int:
+        return next(k for k, own in enumerate(self.spans) if span.start < own.stop)
+
+    def sign_of(self, span: slice) -> float:
+        return 1.0 if self.signs is None else self.signs[self.block_of(span)]
 
     @property
-    def spans(self) -> tuple[slice, slice]:
-        x_size, y_size = (layout.size for layout in self.layouts)
-        return slice(0, x_size), slice(x_size, x_size + y_size)
+    def entry_signs(self) -> Array:
+        return self.per_block(self.signs or [1.0] * len(self.layouts))
 
-    def per_player(self, of_x: Scalar, of_y: Scalar) -> Array:
-        """The vector with one value in x's entries and another in y's."""
-        dtype, in_x = self.layouts[0].dtype, jnp.arange(self.size) < self.layouts[0].size
-        return jnp.where(in_x, jnp.asarray(of_x, dtype), jnp.asarray(of_y, dtype))
+    @property
+    def is_gradient(self) -> bool:
+        """Whether F is that of its value, so that the problem is to minimise."""
+        pairs = zip(self.signs or (), self.layouts, strict=False)
+        return self.signs is not None and all(sign > 0 or not v.size for sign, v in pairs)
+
+    def per_block(self, values: Iterable[Scalar]) -> Array:
+        """The vector with one of `values` in each block's entries."""
+        first, *others = (jnp.asarray(v, self.layouts[0].dtype) for v in values)
+        vector = jnp.full(self.size, first)
+        for span, value in zip(self.spans[1:], others, strict=True):
+            vector = jnp.where(jnp.arange(self.size) < span.start, vector, value)
+        return vector
 
     def split(self, v: Array) -> list[Array]:
-        """The parts of v, for each player that has entries."""
+        """The parts of v, for each block that has entries."""
         return [v[span] for span in self.spans if span.stop > span.start]
 
-    def largest_per_player(self, v: Array) -> Array:
-        """The vector with the largest size among each player's entries of v."""
-        peaks = one_pass(maxima=self.split(jnp.abs(v)))
-        return self.per_player(peaks[0], peaks[-1])
+    def largest_per_block(self, v: Array) -> Array:
+        """The vector with the largest size among each block's entries of v."""
+        peaks = iter(one_pass(maxima=self.split(jnp.abs(v))))
+        return self.per_block(next(peaks) if layout.size else 0.0 for layout in self.layouts)
+
+    def _flat(self, blocks: Blocks) -> list[Array]:
+        return [layout.flatten(part) for layout, part in zip(self.layouts, blocks, strict=True)]
+
+    def flatten(self, *blocks: PyTree) -> Array:
+        return jnp.concatenate(self._flat(blocks))
+
+    def unflatten(self, z: Array) -> Blocks:
+        return tuple(v.unflatten(z[s]) for v, s in zip(self.layouts, self.spans, strict=True))
+
+    def lifted(self, z: Array, auxiliary: Keyed) -> tuple[Array, Array, Keyed]:
+        own = {c.key: auxiliary[c.key] for c in self.epigraphs}
+        value, field, costs = self.function(self.unflatten(z), own)
+        return value, self.flatten(*field), costs
+
+    def _following(self, block: int, part: PyTree) -> Keyed:
+        """One block's auxiliary variables. The others stay out, or they would look coupled."""
+        z = embed(self.layouts[block].flatten(part), self.spans[block], self.size)
+        own = [c for c in self.epigraphs if self.block_of(c.span) == block]
+
+        def least(z: Array) -> Keyed:
+            return substitute(own, z, self.duals).auxiliary
+
+        if (start := self.auxiliary) is None:
+            return least(z)
+        changes = jax.jvp(least, [fixed := lax.stop_gradient(z)], [z - fixed])[1]
+        return {key: start[key] + change for key, change in changes.items()}
+
+    def _reduced(self, *blocks: PyTree) -> tuple[Array, Blocks]:
+        owners = sorted({self.block_of(c.span) for c in self.epigraphs})
+        found = [jax.vjp(functools.partial(self._following, k), blocks[k]) for k in owners]
+        auxiliary = {key: v for own, _ in found for key, v in own.items()}
+        value, direct, costs = self.function(blocks, auxiliary)
+        field = list(direct)
+        for k, (own, pull) in zip(owners, found, strict=True):
+            field[k] = jax.tree.map(jnp.add, field[k], *pull({key: costs[key] for key in own}))
+        return value, tuple(field)
+
+    def field(self, z: Array) -> Array:
+        return self.flatten(*self._reduced(*self.unflatten(z))[1])
+
+    def block_product(self, z: Array, moves: dict[int, Array]) -> list[Array]:
+        """The blocks of the Jacobian's product with a direction in which only some blocks move."""
+        point = self.unflatten(z)
+        tangents = {k: self.layouts[k].unflatten(v) for k, v in moves.items()}
+
+        def field(moving: dict[int, PyTree]) -> Blocks:
+            return self._reduced(*(moving.get(k, part) for k, part in enumerate(point)))[1]
+
+        return self._flat(jax.jvp(field, [{k: point[k] for k in moves}], [tangents])[1])
+
+    def product(self, z: Array, v: Array) -> Array:
+        """The Jacobian at z, times v."""
+        moves = {k: v[span] for k, span in enumerate(self.spans)}
+        return jnp.concatenate(self.block_product(z, moves))
 
     @property
-    def signs(self) -> Array:
-        """The factors that turn the gradient into the monotone field F = (∇ₓf, −∇ᵧf)."""
-        return self.per_player(1.0, -1.0)
-
-    def flatten(self, x: PyTree, y: PyTree) -> Array:
-        return jnp.concatenate([self.layouts[0].flatten(x), self.layouts[1].flatten(y)])
-
-    def unflatten(self, z: Array) -> tuple[PyTree, PyTree]:
-        x, y = (layout.unflatten(z[s]) for layout, s in zip(self.layouts, self.spans, strict=True))
-        return x, y
-
-    def _scalar(self, x: PyTree, y: PyTree) -> Array:
-        """In the user's units. The factor comes last, so that a batch can share the rest."""
-        dtype = self.layouts[0].dtype
-        if not self.lifted:
-            return jnp.asarray(self.function(x, y), dtype)
-        kinked = Kinked(self.function, self.layouts)
-        planes = self.planes and [p._replace(weight=self.restored(p.weight)) for p in self.planes]
-        return kinked.lagrangian(kinked.on_planes([x, y], planes), jnp.ones(1, dtype), planes)
-
-    def value(self, z: Array) -> Array:
-        return self.amplified(self._scalar(*self.unflatten(z)))
-
-    @jax.jit
-    def _value_and_gradient(self, x: PyTree, y: PyTree) -> tuple[Array, tuple[PyTree, PyTree]]:
-        return self.amplified(jax.value_and_grad(self._scalar, (0, 1))(x, y))
-
-    def _gradient(self, x: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
-        return self._value_and_gradient(x, y)[1]
-
-    def _flat_parts(self, pair: tuple[PyTree, PyTree]) -> tuple[Array, Array]:
-        return self.layouts[0].flatten(pair[0]), self.layouts[1].flatten(pair[1])
-
-    @jax.jit
-    def value_and_field(self, z: Array) -> tuple[Array, Array]:
-        value, gradient = self._value_and_gradient(*self.unflatten(z))
-        x_part, y_part = self._flat_parts(gradient)
-        return value, join([x_part, -y_part], z)
-
-    @jax.jit
-    def hessian_product(self, z: Array, direction: Array) -> Array:
-        result = jax.jvp(self._gradient, self.unflatten(z), self.unflatten(direction))[1]
-        return self.flatten(*result)
-
-    @functools.partial(jax.jit, static_argnums=1)
-    def block_product(
-        self, player: int, z: Array, direction: Array, response: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The x and y parts of the Hessian's product with a direction of one player.
-
-        The other one stays put, or moves along `response`.
-        """
-        pair, moves = self.unflatten(z), {player: direction, 1 - player: response}
-        tangents = {k: self.layouts[k].unflatten(v) for k, v in moves.items() if v is not None}
-
-        def gradient(moving: dict[int, PyTree]) -> tuple[PyTree, PyTree]:
-            return self._gradient(moving.get(0, pair[0]), moving.get(1, pair[1]))
-
-        return self._flat_parts(
-            jax.jvp(gradient, ({k: pair[k] for k in tangents},), (tangents,))[1]
-        )
-
-    @functools.partial(jax.jit, static_argnums=1)
-    def column(self, player: int | None, z: Array, unit: Array, response: Array | None) -> Any:
-        """`block_product`, or for no player `hessian_product`, with a unit vector."""
-        if player is None:
-            return at_unit(lambda v: self.hessian_product(z, v), unit)
-        return at_unit(lambda v: self.block_product(player, z, v, response), unit)
-
     def structure(self) -> Structure:
+        if not self._analysed:
+            self._analysed.append(self.through({})._analyse())
+        return self._analysed[0]
+
+    def _analyse(self) -> Structure:
         point = [layout.abstract() for layout in self.layouts]
-        structure = analyse(self._gradient, *point)
-        if not self.lifted:
+        structure = analyse(lambda *blocks: self._reduced(*blocks)[1], *point)
+        if not self.epigraphs:
             return structure
 
-        def with_stiff_kinks(x: PyTree, y: PyTree) -> Array:
-            output, pieces, _ = self.kinked.on_planes([x, y], None)
-            return output[0] + sum(jnp.sum(t**2) for t in pieces)
+        def stiff(*blocks: PyTree) -> Blocks:
+            """It costs what a product with the KKT matrix does."""
 
-        costs = analyse(jax.grad(with_stiff_kinks, (0, 1)), *point)
+            def squares(z: Array) -> Array:
+                arguments = substitute(self.epigraphs, z).arguments.values()
+                return jnp.stack([jnp.sum(t**2) for t in arguments]).sum()
+
+            z = self.flatten(*blocks)
+            return self.unflatten(self.field(z) + jax.grad(squares)(z))
+
+        costs = analyse(stiff, *point)
         return structure._replace(widest=costs.widest, work=costs.work, heaviest=costs.heaviest)

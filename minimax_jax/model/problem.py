@@ -1,177 +1,232 @@
-"""A saddle-point problem on flat vectors: the user's f, plus the cubic terms that loops add."""
+"""The one form that every input is lowered to. With w = (z, auxiliary variables):
+
+    F(w) + Σ Cᵢ(w)ᵀ νᵢ = 0,    cᵢ(w) + sᵢ = 0,    sᵢ ∈ Kᵢ,    νᵢ ∈ Kᵢ*,    ⟨sᵢ, νᵢ⟩ = 0,
+
+where Cᵢ is cᵢ's Jacobian. The paper's loops add cubic proximal terms to F.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..atoms.lowering import Arrays, Plane, Planes
-from ..kkt.system import LinearAlgebra, System
-from ..numerics import Scalar, embed, join, ratio, tiny
-from ..reductions import norm, one_pass, total
-from .certificate import Certificate, Multipliers, Slopes, certify, summarise
-from .constraint import Dual, Linearisation
-from .domain import Region
-from .operator import Objective
+from ..cones.product import Product
+from ..numerics import Scalar, embed, join, ratio, split, varying
+from ..reductions import norm, one_pass
+from ..trace.structure import Structure
+from .certificate import Certificate, Pricing, price
+from .constraint import ConeConstraint, Contact, Keyed, normal, zero_variables
+from .domain import Domain, Part
+from .geometry import Interval
+from .operator import Operator
+
+
+class Iterate(NamedTuple):
+    """The unknowns, or a change of them. Slacks and duals are flat, in the constraints' order."""
+
+    z: Any
+    auxiliary: Keyed
+    slack: Array
+    dual: Array
 
 
 class Point(NamedTuple):
-    """A point with the value and field F = (∇ₓf, −∇ᵧf) of the user's own f."""
+    """A candidate answer, with the user's own value and field there."""
 
     z: Array
     value: Array
     field: Array
-    multipliers: Multipliers | None  # only for sets without a closed form
-    kinks: Slopes | None = None  # only if f has lifted kinks, whose slopes make up the field
+    duals: Keyed  # of the constraints that have no closed form
+    pricing: Pricing | None  # if there are any
 
     def is_finite(self) -> Array:
         # The value counts too: x − log x has a finite gradient where x < 0.
         entries = self.field + self.z
-        if self.multipliers is not None:
-            entries += self.multipliers.normal + self.multipliers.violation
-        return jnp.isfinite(self.value) & jnp.isfinite(norm(entries + self.slackness))
+        if (pricing := self.pricing) is not None:
+            entries += pricing.normal + pricing.violation + pricing.slackness
+        return jnp.isfinite(self.value) & jnp.isfinite(norm(entries))
 
     @property
-    def slackness(self) -> Array | float:
-        parts = [part.slackness for part in (self.multipliers, self.kinks) if part is not None]
-        return sum(parts[1:], parts[0]) if parts else 0.0
+    def slackness(self) -> Scalar:
+        return 0.0 if self.pricing is None else self.pricing.slackness
 
     @property
-    def price(self) -> Array | float:
+    def violation(self) -> Scalar:
+        return 0.0 if self.pricing is None else self.pricing.violation
+
+    @property
+    def price(self) -> Scalar:
         """About how much the value gains from breaking the constraints."""
-        return 0.0 if self.multipliers is None else jnp.maximum(self.multipliers.price, 0)
+        return 0.0 if self.pricing is None else jnp.maximum(self.pricing.price, 0)
 
 
 class Cubic(NamedTuple):
-    """The term ±(weight/3)‖· − center‖³ of one player: added for x, subtracted for y."""
+    """The proximal term (weight/3)‖· − center‖³ of one block."""
 
-    player: int
+    block: int
     weight: Scalar
     center: Array
-    faint: bool  # whether a bound on its Hessian will do, which adds no row to the Newton matrix
+    faint: bool  # whether a bound on its Hessian will do, which adds no row to the KKT matrix
+
+
+class Audit(Protocol):
+    """A check of what a lowering had to assume, at the end of a solve."""
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether a cautious lowering would differ."""
+
+    def nonconvex(self, problem: "Problem", point: Point, magnitude: Array) -> Array: ...
+
+    def unsound(self, problem: "Problem", point: Point) -> Array:
+        """Whether the point's certificate is void."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    objective: Objective
-    region: Region
-    linear: LinearAlgebra
+    operator: Operator
+    domain: Domain
+    constraints: tuple[ConeConstraint, ...]  # each after those whose variables it reads
+    cone: Product
+    free: Array | None  # which entries of z can move; None for all
+    audits: tuple[Audit, ...] = ()
     cubics: tuple[Cubic, ...] = ()
+    unit: Scalar = 1.0  # by which the user's F has been multiplied
 
-    def describe(self) -> str:
-        """The sizes and the structure of the Hessian, in words."""
-        structure, (x, y) = self.linear.structure, self.objective.layouts
-        sizes, blocks = f"{x.size:,} entries of x", f"{structure.describe(0)} in x"
-        if y.size:
-            coupling = "constant" if structure.constant_coupling else "varying"
-            sizes += f", {y.size:,} of y"
-            blocks += f", {structure.describe(1)} in y, with a {coupling} coupling"
-        rows = sum(rows.count for rows in self.region.rows)
-        if self.objective.lifted:
-            sizes += f", {sum(group.shape[1] for group in self.objective.kinked.groups):,} kinks"
-        return f"{sizes} and {rows:,} constraint rows, in {x.dtype}. Hessian: {blocks}."
+    @classmethod
+    def of(cls, operator: Operator, domain: Domain, *rest: Any) -> "Problem":
+        of_sets = (c for part in domain.parts for c in part.constraints)
+        constraints = *domain.bound_constraints(), *operator.epigraphs, *of_sets
+        cone = Product.of([c.cone for c in constraints])
+        return cls(operator, domain, constraints, cone, domain.free(), *rest)
+
+    def scaled(self, unit: Array) -> "Problem":
+        return dataclasses.replace(self, operator=self.operator.scaled(unit), unit=unit)
 
     def with_cubic(
-        self, player: int, weight: Scalar, center: Array, faint: bool = False
+        self, block: int, weight: Scalar, center: Array, faint: bool = False
     ) -> "Problem":
-        cubic = Cubic(player, weight, center, faint)
-        return dataclasses.replace(self, cubics=(*self.cubics, cubic))
+        return dataclasses.replace(self, cubics=(*self.cubics, Cubic(block, weight, center, faint)))
 
-    def freeze(self, player: int, z: Array) -> "Problem":
-        """The other player's best-response problem, with this one held at its part of z."""
-        cubics = tuple(cubic for cubic in self.cubics if cubic.player != player)
-        return dataclasses.replace(self, region=self.region.freeze(player, z), cubics=cubics)
+    def freeze(self, block: int, z: Array) -> "Problem":
+        """The problem of the other blocks, with this one held at its part of z."""
+        span, parts = self.operator.spans[block], self.domain.parts
+        point = Part(span, Interval(z[span], z[span]), fixed=jnp.ones(z[span].shape, bool))
+        before, after = (
+            (p for p in parts if p.span.stop <= span.start),
+            (p for p in parts if p.span.start >= span.stop),
+        )
+        cubics = tuple(cubic for cubic in self.cubics if cubic.block != block)
+        return Problem.of(self.operator, Domain((*before, point, *after)), (), cubics, self.unit)
 
-    def evaluate(self, z: Array, duals: tuple[Dual, ...] | None = None) -> Point:
-        multipliers = None if self.region.exact else summarise(self.region, z, duals)
-        if (kinks := self.region.kinks) is None:
-            value, field = self.objective.value_and_field(z)
-            return Point(z, value, field, multipliers)
-        return self.through(kinks.slopes_of(self.region.dual_of(kinks, duals)), z, multipliers)
+    @property
+    def structure(self) -> Structure:
+        return self.operator.structure
 
-    def through(self, slopes: Arrays, z: Array, multipliers: Multipliers | None) -> Point:
-        """The point whose field takes these `slopes` at f's kinks."""
-        contact = self.objective.kinked.contact(z, jnp.ones(1, z.dtype), slopes)
-        shares = contact.uncancelled + tiny(z)
-        kinks = Slopes(contact.slopes, shares / total(shares) * contact.excess, contact.uncancelled)
-        field = self.objective.signs * contact.gradient
-        return Point(z, contact.output[0], field, multipliers, kinks)
+    @property
+    def epigraphs(self) -> list[ConeConstraint]:
+        return [c for c in self.constraints if c.epigraph]
 
-    def on(self, planes: Planes) -> "Problem":
-        if planes is None:
-            return self
-        objective = self.objective.on(planes)
-        linear = dataclasses.replace(self.linear, objective=objective)
-        return dataclasses.replace(self, objective=objective, linear=linear)
+    @property
+    def rows(self) -> list[ConeConstraint]:
+        return [c for c in self.constraints if c.is_row]
 
-    def around(self, point: Point) -> "Problem":
-        """The problem whose f is smooth, and has the point's field there."""
-        return self if point.kinks is None else self.on(list(map(Plane, point.kinks.slopes)))
+    @property
+    def priced(self) -> list[ConeConstraint]:
+        """The sets' constraints that no closed form accounts for."""
+        return [c for part in self.domain.parts if not part.exact for c in part.constraints]
 
-    def _offsets(self, z: Array) -> Iterator[tuple[Cubic, slice, Array, Array]]:
-        spans = [self.objective.spans[cubic.player] for cubic in self.cubics]
+    def split(self, flat: Array) -> Keyed:
+        parts = split(flat, [c.cone.shape for c in self.constraints])
+        return {c.key: part for c, part in zip(self.constraints, parts, strict=True)}
+
+    def join(self, parts: Keyed, like: Array) -> Array:
+        return join([parts[c.key].ravel() for c in self.constraints], like)
+
+    def mask(self, v: Array) -> Array:
+        return v if self.free is None else jnp.where(self.free, v, 0)
+
+    def values(self, z: Array, auxiliary: Keyed) -> Array:
+        """c(w)."""
+        return self.join({c.key: c(z, auxiliary) for c in self.constraints}, z)
+
+    def stationarity(self, at: Iterate, field: Array, costs: Keyed) -> tuple[Array, Keyed]:
+        """F + Σ Cᵀν, from F for z and for those auxiliary variables that it reads."""
+        force, loads = normal(self.constraints, at.z, at.auxiliary, self.split(at.dual))
+        return self.mask(field + force), {key: v + costs.get(key, 0) for key, v in loads.items()}
+
+    def evaluate(self, z: Array, duals: Keyed | None = None) -> Point:
+        """Without `duals`, they are zero."""
+        epigraphs, priced, own = self.operator.epigraphs, self.priced, None
+        kept = {
+            c.key: duals[c.key] if duals else varying(jnp.zeros(c.cone.shape, z.dtype))
+            for c in (*epigraphs, *priced)
+        }
+        if not duals and kept:
+            kept = lax.optimization_barrier(kept)  # or XLA would fold their sums, slowly
+        contact = Contact(epigraphs, z, kept) if epigraphs else None
+        value, field, costs = self.operator.lifted(z, contact.auxiliary if contact else {})
+        if contact:
+            own = contact.push(costs)
+            field += own.force
+        outer = [c for c in priced if not c.epigraph]
+        return Point(z, value, field, kept, price(outer, z, kept, own) if kept else None)
+
+    def duals(self, point: Point) -> tuple[Keyed, Array]:
+        """The duals of all but the bounds, and the force that they leave to the bounds."""
+        z, found, closed = point.z, Keyed(), list[ConeConstraint]()
+        for part in (part for part in self.domain.parts if part.exact):
+            own = part.geometry.duals(z[part.span], point.field[part.span])
+            found |= {
+                c.key: v.reshape(c.cone.shape) for c, v in zip(part.constraints, own, strict=True)
+            }
+            closed += part.constraints
+        force = point.field + normal(closed, z, zero_variables(self.epigraphs, z), found)[0]
+        return point.duals | found, force if point.pricing is None else force + point.pricing.normal
+
+    def offsets(self, z: Array) -> Iterator[tuple[Cubic, slice, Array, Array]]:
+        """Each cubic term with its block's span, z's offset from its centre, and that length."""
+        spans = [self.operator.spans[cubic.block] for cubic in self.cubics]
         offsets = [z[span] - cubic.center for span, cubic in zip(spans, self.cubics, strict=True)]
-        lengths = one_pass(norms=offsets) if offsets else ()
-        return zip(self.cubics, spans, offsets, lengths, strict=True)
+        return zip(
+            self.cubics, spans, offsets, one_pass(norms=offsets) if offsets else (), strict=True
+        )
 
     def value(self, point: Point) -> Array:
         value = point.value
-        for cubic, _, _, length in self._offsets(point.z):
-            value += (-1) ** cubic.player * cubic.weight / 3 * length**3
+        for cubic, span, _, length in self.offsets(point.z):
+            value += self.operator.sign_of(span) * cubic.weight / 3 * length**3
         return value
 
     # The cubic's derivatives are written out, because autodiff gives NaN at its centre.
     def field(self, point: Point) -> Array:
-        if not self.cubics:
-            return point.field
-        parts = [point.field[span] for span in self.objective.spans]
-        for cubic, _, offset, length in self._offsets(point.z):
-            parts[cubic.player] += cubic.weight * length * offset
-        return join(parts, point.field)
-
-    def cubic_terms(self, z: Array) -> Iterator[tuple[slice, Linearisation]]:
-        """The Hessians weight · (‖s‖ I + s sᵀ/‖s‖), with the second part as a row."""
-        for cubic, span, offset, length in self._offsets(z):
-            diagonal = jnp.full_like(offset, cubic.weight * length)
-            if cubic.faint:
-                yield span, Linearisation(2 * diagonal)
-            else:
-                row = jnp.sqrt(ratio(cubic.weight, length)) * offset
-                yield span, Linearisation(diagonal, row[None], jnp.ones(1, z.dtype))
+        field = point.field
+        for cubic, span, offset, length in self.offsets(point.z):
+            field += embed(cubic.weight * length * offset, span, field.size)
+        return field
 
     def cubic_product(self, z: Array, v: Array) -> Array:
         """The Jacobian of the cubic terms' field at z, times v."""
         product = jnp.zeros_like(v)
-        for cubic, span, offset, length in self._offsets(z):
+        for cubic, span, offset, length in self.offsets(z):
             part = length * v[span] + offset * ratio(offset @ v[span], length)
             product += embed(cubic.weight * part, span, v.size)
         return product
 
+    def _weight(self, block: int) -> Scalar:
+        return sum(cubic.weight for cubic in self.cubics if cubic.block == block)
+
     def lipschitz(self, rho: float) -> Scalar:
-        """The Lipschitz constant of this problem's Hessian, if that of f's is `rho`."""
-        x_part, y_part = (sum(c.weight for c in self.cubics if c.player == p) for p in (0, 1))
-        return rho + 2 * jnp.maximum(x_part, y_part) if self.cubics else rho
+        """The Lipschitz constant of this problem's Jacobian, if that of F's is `rho`."""
+        weights = [self._weight(cubic.block) for cubic in self.cubics]
+        return rho + 2 * functools.reduce(jnp.maximum, weights) if weights else rho
 
-    def convexity(self, player: int) -> Scalar | None:
-        """The μ of uniform convexity that the player's cubic terms ensure, if it has any."""
-        weights = [cubic.weight for cubic in self.cubics if cubic.player == player]
-        return sum(weights) / 2 if weights else None
-
-    def system(self, z: Array, duals: tuple[Dual, ...], shift: Scalar, cubics_at: Array) -> System:
-        """The Newton system at z. The constraints' rows come first."""
-        terms = [*self.region.terms(z, duals), *self.cubic_terms(cubics_at)]
-        system = System.assemble(self.objective, shift, terms, self.region.free)
-        return dataclasses.replace(system, stiff=self.region.is_stiff)
-
-    def guided_field(self, point: Point, player: int) -> Array:
-        """A player's field, plus the normal vector of the constraints that projections ignore."""
-        own = tuple(cubic for cubic in self.cubics if cubic.player == player)
-        field = dataclasses.replace(self, cubics=own).field(point)
-        if point.multipliers is not None:
-            field += point.multipliers.normal
-        return field[self.objective.spans[player]]
+    def convexity(self, block: int) -> Scalar | None:
+        """The μ of uniform convexity that the block's cubic terms ensure, if it has any."""
+        return self._weight(block) / 2 if any(c.block == block for c in self.cubics) else None
 
     def certificate(self, point: Point) -> Certificate:
-        return certify(self.region, point.z, self.field(point), point.multipliers, point.kinks)
+        return Certificate.of(self.domain, point.z, self.field(point), point.pricing)

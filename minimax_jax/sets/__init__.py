@@ -1,1 +1,1 @@
-"""Feasible sets: what users write (`catalogue`) and the solver's description (`region`)."""
+"""The sets that users write. Each lowers itself through a `Builder`."""

@@ -1,6 +1,9 @@
 """What all sets share: the pytree of parameters, intersection, and fitting a variable."""
 
 import abc
+import dataclasses
+import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
@@ -9,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.constraint import Rows
-from ..model.domain import Block, intersect
+from ..model.builder import Builder
+from ..model.variable import Variable
+from ..numerics import join
+from ..svec import Svec
 from ..trace.layout import Layout, PyTree
-from .folding import intersect_folded
-from .geometry import Space
 
 
 class Set(abc.ABC):
-    """A closed convex set. `a & b` is the intersection of two."""
+    """A closed convex set. `a & b` is the intersection of two; one may be a pytree of sets."""
 
     _fields: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()  # parameters that are part of the program
-    _reads_triangles: ClassVar[bool] = False  # whether `_blocks` can take a packed layout
+    _symmetric: ClassVar[bool] = False  # whether it holds only symmetric matrices
 
     def __init_subclass__(cls) -> None:
         def rebuild(static: tuple[Any, ...] | None, values: list[Any]) -> "Set":
@@ -38,28 +41,33 @@ class Set(abc.ABC):
 
         jax.tree_util.register_pytree_node(cls, flatten, rebuild)
 
-    def __and__(self, other: "Set") -> "Set":
-        if not isinstance(other, Set):
-            return NotImplemented
-        return Intersection(self, other)
+    def __and__(self, other: PyTree) -> "Set":
+        return Intersection(self, other) if _holds_sets(other) else NotImplemented
+
+    def __rand__(self, other: PyTree) -> "Set":
+        return Intersection(other, self) if _holds_sets(other) else NotImplemented
 
     def __repr__(self) -> str:
         given = ((name, getattr(self, name)) for name in self._fields + self._static)
         shown = ", ".join(f"{name}={value!r}" for name, value in given if value is not None)
         return f"{type(self).__name__}({shown})"
 
-    @property
-    def _symmetric(self) -> bool:
-        """Whether it holds only symmetric matrices, which the solver then packs."""
-        return False
-
-    def _traced(self, layout: Layout) -> "Set":
+    def _traced(self, variable: Variable) -> "Set":
         """The same set with any Python function traced, ready to cross `jit`."""
         return self
 
     @abc.abstractmethod
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        """Describe the set on the entries `span` of z, which have the given layout."""
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        """Tell the builder of the set. Returns, for each multiplier, a function that reads it."""
+
+
+def is_set(node: Any) -> bool:
+    return isinstance(node, Set)
+
+
+def _holds_sets(tree: PyTree) -> bool:
+    leaves = jax.tree.leaves(tree, is_set)
+    return bool(leaves) and all(map(is_set, leaves))
 
 
 def require(holds: Callable[..., Any], message: str, *parameters: PyTree) -> None:
@@ -70,70 +78,116 @@ def require(holds: Callable[..., Any], message: str, *parameters: PyTree) -> Non
         raise ValueError(message)
 
 
-def broadcast(value: Any, shape: tuple[int, ...], layout: Layout, name: str) -> Array:
+def broadcast(value: Any, shape: tuple[int, ...], variable: Variable, name: str) -> Array:
     try:
-        return jnp.broadcast_to(jnp.asarray(value, layout.dtype), shape).ravel()
+        return jnp.broadcast_to(jnp.asarray(value, variable.layout.dtype), shape).ravel()
     except ValueError:
         raise ValueError(
             f"{name} has shape {jnp.shape(value)}, which does not broadcast to shape {shape}"
         ) from None
 
 
-def spread(value: PyTree, layout: Layout, name: str) -> Array:
+def spread(value: PyTree, variable: Variable, name: str) -> Array:
     """One entry of `value` for each entry of the variable."""
-    leaves, structure = jax.tree.flatten(value)
+    (leaves, structure), layout = jax.tree.flatten(value), variable.layout
     if jax.tree_util.treedef_is_leaf(structure):
         leaves = leaves * len(layout.shapes)
     elif structure != layout.structure:
         raise ValueError(f"{name} must be an array or a pytree like the start, not {structure}")
     pairs = zip(leaves, layout.shapes, strict=True)
-    return jnp.concatenate([broadcast(leaf, shape, layout, name) for leaf, shape in pairs])
+    parts = [broadcast(leaf, shape, variable, name) for leaf, shape in pairs]
+    return join(parts, jnp.zeros(0, layout.dtype))
 
 
-def open_block(span: slice, *rows: Rows) -> Block:
-    return Block(span, Space(), rows=rows, exact=not rows)
+def leaf_by_leaf(variable: Variable, lower: Callable[[Variable], dict[str, Any]]) -> PyTree:
+    """Lower a set on each leaf. Each of its multipliers is then a pytree like the variable."""
+    readers = list(map(lower, variable.leaves()))
+    trees = {name: [own[name] for own in readers] for name in (readers[0] if readers else ())}
+    return {name: variable.layout.structure.unflatten(leaves) for name, leaves in trees.items()}
 
 
 class Reals(Set):
     """No constraint."""
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        yield open_block(span)
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        return {}
 
 
 class Intersection(Set):
     _fields = ("_first", "_second")
 
-    def __init__(self, first: Set, second: Set) -> None:
+    def __init__(self, first: PyTree, second: PyTree) -> None:
         self._first, self._second = first, second
 
     def __repr__(self) -> str:
         return f"{self._first!r} & {self._second!r}"
 
-    def _traced(self, layout: Layout) -> Set:
-        return Intersection(self._first._traced(layout), self._second._traced(layout))
-
-    @property
-    def _symmetric(self) -> bool:
-        return self._first._symmetric or self._second._symmetric
-
-    def _members(self) -> Iterator[Set]:
+    def _members(self) -> Iterator[PyTree]:
         for member in (self._first, self._second):
-            if isinstance(member, Intersection):
-                yield from member._members()
-            elif not isinstance(member, Reals):
-                yield member
+            yield from member._members() if isinstance(member, Intersection) else [member]
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        members, others, whole = [], [], layout.unpacked()
-        for member in self._members():
-            if self._symmetric and not member._reads_triangles:
-                others.append(list(member._blocks(whole, slice(0, whole.size))))
-            else:
-                members.append(list(member._blocks(layout, span)))
-        if len(members + others) <= 1:
-            yield from members[0] if members else [open_block(span)]
-        elif self._symmetric:
-            yield intersect_folded(layout, span, members, others)
+    def _traced(self, variable: Variable) -> Set:
+        return Intersection(*(traced(member, variable) for member in (self._first, self._second)))
+
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        return tuple(lower_sets(member, builder, variable) for member in self._members())
+
+
+def _each(apply: Callable[[Set, Variable], Any], sets: PyTree, variable: Variable) -> PyTree:
+    """Map over a pytree of sets, each with the part of the variable that it covers."""
+    structure: Any
+    members, structure = jax.tree.flatten(sets, is_set)
+    parts = variable.parts(structure.flatten_up_to(variable.layout.abstract()))
+    return structure.unflatten(map(apply, members, parts))
+
+
+def traced(sets: PyTree, variable: Variable) -> PyTree:
+    return _each(lambda member, part: member._traced(part), sets, variable)
+
+
+def lower_sets(sets: PyTree, builder: Builder, variable: Variable) -> PyTree:
+    return _each(lambda member, part: member._lower(builder, part), sets, variable)
+
+
+def covering(sets: PyTree, tree: PyTree, name: str) -> list[list[Set]]:
+    """Check that `sets` fits the variable called `name`, and list those on each of its leaves."""
+    structure: Any
+    members, structure = jax.tree.flatten(sets, lambda node: node is None or is_set(node))
+    for member in itertools.filterfalse(is_set, members):
+        is_class = isinstance(member, type) and issubclass(member, Set)
+        raise TypeError(
+            f"{name}_set must be a set such as Reals() or Box(0, 1), or a pytree of sets, "
+            f"but it holds {member!r}" + (f": write {member.__name__}()" if is_class else "")
+        )
+    try:
+        parts = structure.flatten_up_to(tree)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name}_set has structure {structure}, which is not a prefix of the structure of "
+            f"{name}0, {jax.tree.structure(tree)}"
+        ) from None
+    found: list[list[Set]] = []
+    for member, part in zip(members, parts, strict=True):
+        if isinstance(member, Intersection):
+            sides = (covering(side, part, name) for side in (member._first, member._second))
+            found += [first + second for first, second in zip(*sides, strict=True)]
         else:
-            yield intersect(span, members, layout.dtype)
+            found += [[member]] * len(jax.tree.leaves(part))
+    return found
+
+
+def fit_sets(sets: PyTree, layout: Layout, name: str) -> tuple[PyTree, Layout]:
+    """The sets with their functions traced, and the layout with symmetric leaves packed."""
+
+    def svec(shape: tuple[int, ...], members: list[Set]) -> Svec | None:
+        if not any(member._symmetric for member in members):
+            return None
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise ValueError(
+                f"{name}_set does not fit {name}0: Semidefinite needs square matrices on the last "
+                f"two axes, not shape {shape}"
+            )
+        return Svec(math.prod(shape[:-2]), shape[-1]) if math.prod(shape) else None
+
+    svecs = tuple(map(svec, layout.shapes, covering(sets, layout.abstract(), name)))
+    return traced(sets, Variable(layout, 0)), dataclasses.replace(layout, svecs=svecs)

@@ -1,41 +1,46 @@
 """The sets that users write. Each is a pytree of its parameters."""
 
-import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from ..atoms.lowering import Kinked
+from ..atoms.lowering import lower_inequalities, trace_atoms
+from ..cones.polyhedral import NonNegativeCone, ZeroCone
+from ..cones.second_order import SecondOrderCone
+from ..cones.semidefinite import SemidefiniteCone
 from ..matrices import Entries, Matrix, is_sparse, real_sparse
-from ..model.constraint import Equalities, Inequalities, Rows
-from ..model.domain import Block, interval_block
+from ..model.builder import Builder
+from ..model.claims import Claim
+from ..model.constraint import ConeConstraint, Curvature, Keyed, least_variable
+from ..model.geometry import Interval
+from ..model.recover import Multipliers
+from ..model.variable import Variable
 from ..notices import warn
-from ..numerics import tiny
+from ..numerics import split, tiny
 from ..trace.layout import Layout, PyTree, with_arrays
-from ..trace.program import Traced, trace
-from .absolute import AbsoluteSum
-from .balls import BallRows
-from .base import Intersection, Set, broadcast, open_block, require, spread
-from .epigraphs import KinkedRows
-from .geometry import Balls, CrossPolytope, EuclideanBall, Interval, Simplices
-from .spectra import AnyTrace, MatrixCone, Spectraplex, trace_rows
+from ..trace.program import Traced
+from ..trace.structure import is_affine
+from .base import Set, broadcast, leaf_by_leaf, require, spread
+from .geometry import Balls, CrossPolytope, EuclideanBall, Simplices
+from .spectra import AnyTrace, Spectraplex, trace_rows
 from .trees import Plans, Tree
 
 
 class NonNegative(Set):
     """Every entry is at least zero."""
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        zeros = jnp.zeros(layout.size, layout.dtype)
-        yield Block(span, Interval(zeros, zeros + jnp.inf), lower=zeros)
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        zeros = spread(0, variable, "zero")
+        claim = builder.claim(variable, Interval(zeros, zeros + jnp.inf), lower=zeros)
+        return {"lower": lambda m: variable.shaped(m.bound(claim, 1))}
 
 
 class Box(Set):
@@ -61,9 +66,14 @@ class Box(Set):
                 raise ValueError(f"Box's lower and upper must broadcast, not {shapes}") from None
             require(np.less_equal, "Box's lower must be at most its upper, and not NaN", low, high)
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        lower = spread(self.lower, layout, "Box's lower")
-        yield interval_block(span, lower, spread(self.upper, layout, "Box's upper"))
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        lower = spread(self.lower, variable, "Box's lower")
+        upper = spread(self.upper, variable, "Box's upper")
+        claim = builder.claim(variable, Interval(lower, upper), lower=lower, upper=upper)
+        return {
+            "lower": lambda m: variable.shaped(m.bound(claim, 1)),
+            "upper": lambda m: variable.shaped(m.bound(claim, -1)),
+        }
 
 
 class _NormBall(Set):
@@ -76,18 +86,22 @@ class _NormBall(Set):
         message = f"{name}'s radius must be a finite number that is not negative"
         require(lambda r: (r >= 0) & np.isfinite(r), message, self.radius)
 
-    @abc.abstractmethod
-    def _describe(
-        self, span: slice, center: Array, radius: Array
-    ) -> tuple[EuclideanBall, Rows]: ...
-
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
+    def _parameters(self, variable: Variable) -> tuple[Array, Array]:
         name = type(self).__name__
-        radius = broadcast(self.radius, (), layout, f"{name}'s radius")[0]
-        center = spread(self.center, layout, f"{name}'s center")
-        hull, rows = self._describe(span, center, radius)
-        fixed = jnp.full(layout.size, radius <= tiny(radius))
-        yield Block(span, hull, rows=(rows,), fixed=fixed, empty=radius < 0)
+        radius = broadcast(self.radius, (), variable, f"{name}'s radius")[0]
+        return spread(self.center, variable, f"{name}'s center"), radius
+
+
+def _claim_ball(
+    builder: Builder, variable: Variable, ball: EuclideanBall, *constraints: ConeConstraint
+) -> Claim:
+    fixed = jnp.broadcast_to(ball.radius <= tiny(ball.radius), variable.size)
+    return builder.claim(variable, ball, constraints, fixed=fixed, empty=jnp.any(ball.radius < 0))
+
+
+def _root(squares: Array) -> Array:
+    """With a derivative at zero."""
+    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
 
 
 class Ball(_NormBall):
@@ -110,46 +124,67 @@ class Ball(_NormBall):
                 raise TypeError(f"Ball's axis must be None, an integer or a tuple, not {axis!r}")
             self.axis = axis
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        if self.axis is None:
-            yield from super()._blocks(layout, span)
-            return
-        centers, start = spread(self.center, layout, "Ball's center"), 0
-        for shape in filter(math.prod, layout.shapes):
-            axes = tuple(sorted(normalize_axis_tuple(self.axis, len(shape), "Ball's axis")))
-            thin = tuple(1 if k in axes else size for k, size in enumerate(shape))
-            each = tuple(size for k, size in enumerate(shape) if k not in axes)
-            wanted = thin if jnp.ndim(self.radius) == len(shape) else each
-            radii, stop = (
-                broadcast(self.radius, wanted, layout, "Ball's radius"),
-                start + math.prod(shape),
-            )
-            radius = jnp.broadcast_to(radii.reshape(thin), shape).ravel()
-            hull = Balls(centers[start:stop], radius, shape, axes)
-            leaf = slice(span.start + start, span.start + stop)
-            rows = BallRows.of(leaf, hull, radii)
-            yield Block(
-                leaf, hull, rows=(rows,), fixed=radius <= tiny(radius), empty=jnp.any(radii < 0)
-            )
-            start = stop
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        if self.axis is not None:
+            centers = spread(self.center, variable, "Ball's center")
+            own = iter(split(centers, [(leaf.size,) for leaf in variable.leaves()]))
+            return leaf_by_leaf(variable, lambda leaf: self._along_axis(builder, leaf, next(own)))
+        center, radius = self._parameters(variable)
 
-    def _describe(self, span: slice, center: Array, radius: Array) -> tuple[EuclideanBall, Rows]:
-        def values(z: Array) -> Array:
-            return (jnp.sum((z - center) ** 2)[None] - radius**2) / 2
+        # One ball takes fewer steps as a quadratic row, and many take fewer as cones.
+        def excess(z: Array, _: Keyed) -> Array:
+            return (jnp.sum((variable.entries(z) - center) ** 2) - radius**2) / 2
 
-        rows = Inequalities(span, 1, values, diagonal=lambda nu: jnp.full_like(center, nu[0]))
-        return EuclideanBall(center, radius), rows
+        cone = NonNegativeCone((1, 1))
+        row = builder.constrain(variable, excess, cone, curvature=Curvature.DIAGONAL)
+        claim = _claim_ball(builder, variable, EuclideanBall(center, radius), row)
+        return {
+            "radius": lambda m: radius * m.dual(row)[0, 0] + _root(jnp.sum(m.holding(claim) ** 2))
+        }
+
+    def _along_axis(self, builder: Builder, leaf: Variable, center: Array) -> dict[str, Any]:
+        (shape,), given = leaf.layout.shapes, cast(Any, self.axis)
+        axes = tuple(sorted(normalize_axis_tuple(given, len(shape), "Ball's axis")))
+        thin = tuple(1 if k in axes else size for k, size in enumerate(shape))
+        each = tuple(size for k, size in enumerate(shape) if k not in axes)
+        wanted = thin if jnp.ndim(self.radius) == len(shape) else each
+        radii = broadcast(self.radius, wanted, leaf, "Ball's radius")
+        if not leaf.size:
+            return {"radius": lambda _: jnp.zeros(wanted, radii.dtype)}
+        balls = Balls(center, jnp.broadcast_to(radii.reshape(thin), shape).ravel(), shape, axes)
+
+        def outside(z: Array, _: Keyed) -> Array:
+            return -jnp.concatenate([radii[None], balls.columns(leaf.entries(z) - center)])
+
+        cone = SecondOrderCone((1 + balls.width, radii.size), radii[None] > tiny(radii))
+        cones = builder.constrain(leaf, outside, cone, entrywise=True)
+        claim = _claim_ball(builder, leaf, balls, cones)
+
+        def radius(m: Multipliers) -> Array:
+            return (m.dual(cones)[0] + _root(balls.sums(m.holding(claim) ** 2))).reshape(wanted)
+
+        return {"radius": radius}
 
 
 class L1Ball(_NormBall):
     """`‖z − center‖₁ <= radius`, over all the entries that the set covers."""
 
-    def _describe(self, span: slice, center: Array, radius: Array) -> tuple[EuclideanBall, Rows]:
-        def values(z: Array) -> Array:
-            return jnp.sum(jnp.abs(z - center))[None] - radius
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        center, radius = self._parameters(variable)
 
-        rows = AbsoluteSum(span, 1, values, center=center, radius=radius)
-        return CrossPolytope(center, radius), rows
+        def both_signs(z: Array, _: Keyed) -> Array:
+            return jnp.stack([variable.entries(z) - center, center - variable.entries(z)])
+
+        cone = NonNegativeCone((2, variable.size))
+        sizes = builder.constrain(variable, both_signs, cone, epigraph=True, entrywise=True)
+        row = builder.constrain(
+            variable,
+            lambda _, t: t[sizes.key].sum() - radius,
+            NonNegativeCone((1, 1)),
+            inner=(sizes,),
+        )
+        claim = _claim_ball(builder, variable, CrossPolytope(center, radius), sizes, row)
+        return {"radius": lambda m: m.dual(row)[0, 0] + jnp.abs(m.holding(claim)).max(initial=0)}
 
 
 class Simplex(Set):
@@ -165,8 +200,8 @@ class Simplex(Set):
         message = "Simplex's total must be finite and not negative"
         require(lambda t: (t >= 0) & np.isfinite(t), message, self.total)
 
-    def _traced(self, layout: Layout) -> Set:
-        single = [shape for shape in layout.shapes if shape[-1:] in ((), (1,))]
+    def _traced(self, variable: Variable) -> Set:
+        single = [shape for shape in variable.layout.shapes if shape[-1:] in ((), (1,))]
         if sum(map(math.prod, single)) > 1:
             warn(
                 f"Simplex acts along the last axis, axis -1, of each array. So with the shape "
@@ -175,26 +210,37 @@ class Simplex(Set):
             )
         return self
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        start = span.start
-        for shape in filter(math.prod, layout.shapes):
-            totals = broadcast(self.total, shape[:-1], layout, "Simplex's total")
-            width = shape[-1] if shape else 1
-            leaf = slice(start, start + math.prod(shape))
-            rows = Equalities(leaf, totals.size, functools.partial(_excess, totals=totals))
-            yield Block(
-                leaf,
-                Simplices(totals[:, None], width),
-                lower=jnp.zeros(math.prod(shape), layout.dtype),
-                rows=(rows,),
-                fixed=jnp.repeat(totals == 0, width),
-                empty=jnp.any(totals < 0),
-            )
-            start = leaf.stop
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        return leaf_by_leaf(variable, functools.partial(self._on_leaf, builder))
 
+    def _on_leaf(self, builder: Builder, leaf: Variable) -> dict[str, Any]:
+        (shape,), zeros = leaf.layout.shapes, spread(0, leaf, "zero")
+        totals, width = (
+            broadcast(self.total, shape[:-1], leaf, "Simplex's total"),
+            math.prod(shape[-1:]),
+        )
 
-def _excess(z: Array, totals: Array) -> Array:
-    return z.reshape(totals.size, -1).sum(-1) - totals
+        def excess(z: Array, _: Keyed) -> Array:
+            return leaf.entries(z).reshape(totals.size, width).sum(1) - totals
+
+        sums = builder.constrain(
+            leaf, excess, ZeroCone((1, totals.size)), disjoint=not leaf.is_packed
+        )
+        fixed, empty = jnp.repeat(totals == 0, width), jnp.any(totals < 0)
+        claim = builder.claim(
+            leaf, Simplices(totals[:, None], width), (sums,), zeros, None, fixed, empty
+        )
+
+        def held(m: Multipliers) -> tuple[Array, Array]:
+            """What a total of zero adds to the two multipliers."""
+            normal = m.holding(claim).reshape(totals.size, width)
+            top = normal.max(1, initial=-jnp.inf)
+            return (top[:, None] - normal).ravel(), top
+
+        return {
+            "lower": lambda m: (m.bound(claim, 1) + held(m)[0]).reshape(shape),
+            "total": lambda m: (m.dual(sums)[0] + held(m)[1]).reshape(shape[:-1]),
+        }
 
 
 class Semidefinite(Set):
@@ -204,38 +250,51 @@ class Semidefinite(Set):
     """
 
     _fields = ("trace",)
-    _reads_triangles = True
+    _symmetric = True
 
     def __init__(self, trace: Any = None) -> None:
         self.trace = with_arrays(trace, "Semidefinite's trace")
         message = "Semidefinite's trace must be None, or finite and not negative"
         require(lambda t: (t >= 0) & np.isfinite(t), message, self.trace)
 
-    @property
-    def _symmetric(self) -> bool:
-        return True
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        return leaf_by_leaf(variable, functools.partial(self._on_leaf, builder))
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        start = span.start
-        for shape, triangles in zip(layout.shapes, layout.triangles, strict=True):
-            if triangles is None:
-                continue
-            leaf = slice(start, start := start + triangles.count * triangles.width)
-            if self.trace is None:
-                cone = MatrixCone(leaf, triangles, jnp.ones(triangles.count, bool))
-                yield Block(leaf, AnyTrace(triangles), cones=(cone,))
-                continue
-            totals = broadcast(self.trace, shape[:-2], layout, "Semidefinite's trace")
-            matrix = trace_rows(triangles, layout.dtype)
-            values = functools.partial(_affine, matrix=matrix, limits=totals)
-            yield Block(
-                leaf,
-                Spectraplex(triangles, totals[:, None]),
-                rows=(Equalities(leaf, totals.size, values, matrix),),
-                fixed=jnp.repeat(totals == 0, triangles.width),
-                empty=jnp.any(totals < 0),
-                cones=(MatrixCone(leaf, triangles, totals != 0),),
-            )
+    def _on_leaf(self, builder: Builder, leaf: Variable) -> dict[str, Any]:
+        (shape,), (svec,), dtype = leaf.layout.shapes, leaf.layout.svecs, leaf.layout.dtype
+        if svec is None:  # it has no entries
+            shapes = {"cone": shape} | ({} if self.trace is None else {"trace": shape[:-2]})
+            return {name: lambda _, own=own: jnp.zeros(own, dtype) for name, own in shapes.items()}
+        cone = SemidefiniteCone((svec.width, svec.count))
+
+        def outside(z: Array, _: Keyed) -> Array:
+            return -z[leaf.span].reshape(svec.count, -1).T
+
+        def matrices(columns: Array) -> Array:
+            return svec.unpack(columns.T).reshape(shape)
+
+        if self.trace is None:
+            inside = builder.constrain(leaf, outside, cone, entrywise=True)
+            builder.claim(leaf, AnyTrace(svec), (inside,))
+            return {"cone": lambda m: matrices(m.dual(inside))}
+        totals = broadcast(self.trace, shape[:-2], leaf, "Semidefinite's trace")
+        traces = builder.linear(leaf, trace_rows(svec, dtype), totals, ZeroCone)
+        live = SemidefiniteCone(cone.shape, totals[None] != 0)
+        inside = builder.constrain(leaf, outside, live, entrywise=True)
+        fixed, empty = jnp.repeat(totals == 0, svec.width), jnp.any(totals < 0)
+        geometry = Spectraplex(svec, totals[:, None])
+        claim = builder.claim(leaf, geometry, (traces, inside), fixed=fixed, empty=empty)
+
+        def held(m: Multipliers) -> tuple[Array, Array]:
+            """What a trace of zero adds to the two multipliers."""
+            normal = svec.pack(m.holding(claim)).reshape(svec.count, -1).T
+            top = least_variable(cone, normal)[0]
+            return cone.identity(top) * top[None] - normal, top
+
+        return {
+            "cone": lambda m: matrices(m.dual(inside) + held(m)[0]),
+            "trace": lambda m: (m.dual(traces)[0] + held(m)[1]).reshape(shape[:-2]),
+        }
 
 
 class Treeplex(Set):
@@ -261,17 +320,21 @@ class Treeplex(Set):
     def __reduce__(self) -> tuple[Any, ...]:
         return Treeplex, (self.infosets,)
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        if layout.size != self._tree.size:
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        if variable.size != self._tree.size:
             raise ValueError(
                 f"Treeplex's infosets describe {self._tree.size} sequences, counting the empty "
-                f"one, but the variable has {layout.size} entries"
+                f"one, but the variable has {variable.size} entries"
             )
-        matrix = self._tree.flows(layout.dtype)
-        limits = (jnp.arange(matrix.shape[0]) == 0).astype(layout.dtype)
-        values = functools.partial(_affine, matrix=matrix, limits=limits)
-        rows = Equalities(span, limits.size, values, matrix)
-        yield Block(span, Plans.on(self._tree), jnp.zeros(layout.size, layout.dtype), rows=(rows,))
+        zeros = spread(0, variable, "zero")
+        matrix = variable.fold_matrix(self._tree.flows(zeros.dtype))
+        limits = (jnp.arange(matrix.shape[0]) == 0).astype(zeros.dtype)
+        flow = builder.linear(variable, matrix, limits, ZeroCone)
+        claim = builder.claim(variable, Plans.on(self._tree), (flow,), zeros)
+        return {
+            "lower": lambda m: variable.shaped(m.bound(claim, 1)),
+            "flow": lambda m: m.dual(flow)[0],
+        }
 
 
 class Polytope(Set):
@@ -295,86 +358,106 @@ class Polytope(Set):
         self.A_eq = _given_matrix(A_eq, "Polytope's A_eq")
         self.b_eq = with_arrays(b_eq, "Polytope's b_eq")
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        rows: list[Rows] = []
-        empty = jnp.array(False)
-        for kind, make in (("ub", Inequalities), ("eq", Equalities)):
-            if getattr(self, f"A_{kind}") is None:
-                continue
-            matrix = _fitted_matrix(getattr(self, f"A_{kind}"), layout, f"Polytope's A_{kind}")
-            name = f"Polytope's b_{kind}"
-            limits = broadcast(getattr(self, f"b_{kind}"), matrix.shape[:1], layout, name)
-            if kind == "ub":  # a row without a limit becomes 0 ≤ 1
-                unlimited = limits == jnp.inf
-                limits = jnp.where(unlimited, 1, limits)
-                # Huge limits often stand for none. Shrink those rows, or slack² would overflow.
-                shrink = jax.lax.stop_gradient(jnp.maximum(limits * tiny(limits) ** 0.5, 1))
-                matrix, limits = (
-                    matrix * jnp.where(unlimited, 0, 1 / shrink)[:, None],
-                    limits / shrink,
-                )
-            empty |= jnp.any(jnp.isinf(limits))
-            if limits.size:
-                values = functools.partial(_affine, matrix=matrix, limits=limits)
-                rows.append(make(span, limits.size, values, matrix))
-        yield dataclasses.replace(open_block(span, *rows), empty=empty)
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        given = (kind for kind in ("ub", "eq") if getattr(self, f"A_{kind}") is not None)
+        return {kind: self._rows(builder, variable, kind) for kind in given}
+
+    def _rows(self, builder: Builder, variable: Variable, kind: str) -> Callable[..., Array]:
+        matrix = _fitted_matrix(getattr(self, f"A_{kind}"), variable, f"Polytope's A_{kind}")
+        name = f"Polytope's b_{kind}"
+        limits = broadcast(getattr(self, f"b_{kind}"), matrix.shape[:1], variable, name)
+        scales = jnp.ones_like(limits)
+        if kind == "ub":  # a row without a limit becomes 0 ≤ 1
+            unlimited = limits == jnp.inf
+            limits = jnp.where(unlimited, 1, limits)
+            # Huge limits often stand for none. Shrink those rows, or slack² would overflow.
+            shrink = lax.stop_gradient(jnp.maximum(limits * tiny(limits) ** 0.5, 1))
+            scales, limits = jnp.where(unlimited, 0, 1 / shrink), limits / shrink
+            matrix *= scales[:, None]
+        cone = NonNegativeCone if kind == "ub" else ZeroCone
+        rows = builder.linear(variable, variable.fold_matrix(matrix), limits, cone)
+        builder.claim(variable, None, (rows,)[: limits.size], empty=jnp.any(jnp.isinf(limits)))
+        return lambda m: scales * m.dual(rows)[0]
 
 
 def _given_matrix(matrix: Any, name: str) -> Any:
     return real_sparse(matrix, name) if is_sparse(matrix) else with_arrays(matrix, name)
 
 
-def _fitted_matrix(given: Any, layout: Layout, name: str) -> Matrix:
-    matrix = given if is_sparse(given) else jnp.asarray(given, layout.dtype)
+def _fitted_matrix(given: Any, variable: Variable, name: str) -> Matrix:
+    matrix = given if is_sparse(given) else jnp.asarray(given, variable.layout.dtype)
     if matrix.ndim < 2:
         matrix = matrix.reshape(1, math.prod(matrix.shape))
-    if matrix.ndim != 2 or matrix.shape[1] != layout.size:
+    if matrix.ndim != 2 or matrix.shape[1] != variable.size:
         raise ValueError(
-            f"{name} must be a matrix with {layout.size} columns, one for each entry of the "
+            f"{name} must be a matrix with {variable.size} columns, one for each entry of the "
             f"variable, but it has shape {matrix.shape}"
         )
-    return Entries.of(matrix, layout.dtype) if is_sparse(given) else matrix
+    return Entries.of(matrix, variable.layout.dtype) if is_sparse(given) else matrix
 
 
-def _affine(z: Array, matrix: Matrix, limits: Array) -> Array:
-    return matrix @ z - limits
+class _OfFunction(Set):
+    _fields = ("g", "args")
+
+    def __init__(self, g: Callable[..., Array], args: tuple[Any, ...] = ()) -> None:
+        name = type(self).__name__
+        if not callable(g):
+            raise TypeError(f"{name}'s g must be a function, not {type(g).__name__}")
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"{name}'s args must be a tuple: write args=(data,)")
+        self.g: Any = _Function(g)
+        self.args = tuple(args)
+
+    def _traced(self, variable: Variable) -> Set:
+        if isinstance(self.g, Traced):
+            return self
+        done = object.__new__(type(self))
+        done.g = trace_atoms(self.g.function, (variable.layout.abstract(),), self.args)
+        done.args = ()
+        return done
+
+    def _output(self, variable: Variable, aim: str) -> Layout:
+        output = self.g.program.output
+        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(output)):
+            name = type(self).__name__
+            raise TypeError(f"{name}'s g must return real values to keep {aim}, not a comparison")
+        return Layout.of(output, variable.layout.dtype)
 
 
-class Constraint(Set):
+class Constraint(_OfFunction):
     """`g(z, *args) <= 0`, for a convex `g` with a scalar or an array of values.
 
     z is shaped like the part of the start that the set covers.
     """
 
-    _fields = ("g", "args")
-    _reads_triangles = True
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        output = self._output(variable, "<= 0")
+        rows = lower_inequalities(builder, self.g, variable, output.size)
+        builder.claim(variable, None, (*rows.inner, rows) if output.size else ())
+        return {"ub": lambda m: output.unflatten(m.dual(rows)[0])}
 
-    def __init__(self, g: Callable[..., Array], args: tuple[Any, ...] = ()) -> None:
-        if not callable(g):
-            raise TypeError(f"Constraint's g must be a function, not {type(g).__name__}")
-        if not isinstance(args, tuple | list):
-            raise TypeError("Constraint's args must be a tuple: write args=(data,)")
-        self.g: Any = _Function(g)
-        self.args = tuple(args)
 
-    def _traced(self, layout: Layout) -> Set:
-        if isinstance(self.g, Traced):
-            return self
-        traced = object.__new__(Constraint)
-        traced.g, traced.args = trace(self.g.function, (layout.abstract(),), self.args), ()
-        return traced
+class Equality(_OfFunction):
+    """`g(z, *args) == 0`, for an affine `g` with a scalar or an array of values.
 
-    def _blocks(self, layout: Layout, span: slice) -> Iterator[Block]:
-        g: Traced = self.g
-        output = Layout.of(g.program.output, layout.dtype)
-        if not all(
-            jnp.issubdtype(o.dtype, jnp.floating) for o in jax.tree.leaves(g.program.output)
-        ):
-            raise TypeError("Constraint's g must return real values to keep <= 0, not a comparison")
-        rows = Inequalities(span, output.size, lambda z: output.flatten(g(layout.unflatten(z))))
-        if (kinked := Kinked(g, (layout,))).lifting.kinks:
-            rows = KinkedRows.of(span, output.size, kinked)
-        yield open_block(span, *[rows][: output.size])
+    z is shaped like the part of the start that the set covers.
+    """
+
+    def _lower(self, builder: Builder, variable: Variable) -> PyTree:
+        output = self._output(variable, "at 0")
+        if not is_affine(self.g, variable.layout.abstract()):
+            raise ValueError(
+                "Equality's g must be affine, or the set would not be convex: a sum of constant "
+                "multiples of the entries, and a constant. For a convex g, Constraint(g) means "
+                "g <= 0."
+            )
+        rows = builder.constrain(
+            variable,
+            lambda z, _: output.flatten(self.g(variable.tree(z))),
+            ZeroCone((1, output.size)),
+        )
+        builder.claim(variable, None, (rows,)[: output.size])
+        return {"eq": lambda m: output.unflatten(m.dual(rows)[0])}
 
 
 @jax.tree_util.register_static
@@ -389,13 +472,10 @@ class _Function:
         return repr(self.function)
 
 
-def is_bounded(sets: PyTree) -> bool:
-    """False if some set is known to be unbounded. Traced bounds count as finite."""
+def is_bounded(members: list[Set]) -> bool:
+    """False if these sets' intersection is known to be unbounded. Traced bounds count as finite."""
 
     def sides(member: Set) -> tuple[bool, bool]:
-        if isinstance(member, Intersection):
-            first, second = sides(member._first), sides(member._second)
-            return first[0] or second[0], first[1] or second[1]
         if isinstance(member, Box):
             return finite(member.lower), finite(member.upper)
         closed = isinstance(member, _NormBall | Simplex | Treeplex)
@@ -403,9 +483,7 @@ def is_bounded(sets: PyTree) -> bool:
         return closed or isinstance(member, NonNegative), closed
 
     def finite(bound: PyTree) -> bool:
-        leaves = jax.tree.leaves(bound)
-        return all(
-            isinstance(b, jax.core.Tracer) or np.isfinite(np.asarray(b)).all() for b in leaves
-        )
+        concrete = (b for b in jax.tree.leaves(bound) if not isinstance(b, jax.core.Tracer))
+        return all(np.isfinite(np.asarray(b)).all() for b in concrete)
 
-    return all(all(sides(member)) for member in jax.tree.leaves(sets, lambda s: isinstance(s, Set)))
+    return all(map(any, zip(*map(sides, members), strict=True)))

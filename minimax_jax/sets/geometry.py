@@ -1,6 +1,5 @@
 """Sets with a projection and a support function in closed form, on flat vectors."""
 
-import abc
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -9,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..accuracy import sizes
-from ..numerics import Scalar, batch_last, epsilon, loop, ratio, tiny
+from ..model.geometry import Geometry
+from ..numerics import Scalar, batch_last, loop, ratio, tiny
 from ..reductions import column_sums, joint, largest, norm, one_pass, total
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
 _SHORT_ROW = 24
-_ON_BOUND = 100  # in units of ε; an entry this near a huge bound is on it, but for rounding
 
 
 @batch_last
@@ -44,140 +42,14 @@ def project_rows(rows: Array, totals: Array) -> Array:
     return jnp.maximum(rows - level, 0)
 
 
-class Geometry(abc.ABC):
-    """A closed convex set."""
-
-    @abc.abstractmethod
-    def project(self, v: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
-        """A minimiser of ⟨g, ·⟩, and the part of g left out because it points to infinity."""
-
-    @abc.abstractmethod
-    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
-        """A point of the set, moved away from the boundary by about `fraction` of its size.
-
-        A large set counts as no larger than `length` or the point itself.
-        """
-
-    @abc.abstractmethod
-    def diameter(self) -> Array: ...
-
-    @abc.abstractmethod
-    def multipliers(self, z: Array, g: Array) -> Array:
-        """The multipliers of the set's constraint rows, if z minimises ⟨g, ·⟩."""
-
-    def enclosure(self, infinite: Array) -> tuple[Array, Array]:
-        """The corners of a box around the set, shaped like `infinite`."""
-        return -infinite, infinite
-
-    def pool(self, *vectors: Array) -> Sequence[Array]:
-        """Average each vector over each group of entries that the set ties together."""
-        return [jnp.full_like(vectors[0], s / vectors[0].size) for s in one_pass(vectors)]
-
-    def snap(self, z: Array, move: Array) -> Array:
-        """Put the entries that a `move` downhill would press against a bound exactly on it."""
-        return z
-
-    def rescale(self, z: Array) -> Array:
-        """Scale a point that is within the bounds, and nearly in the set, into the set."""
-        return z
-
-    def restore(self, z: Array) -> Array:
-        """Like `rescale`, but strictly within the bounds: for use after a Newton step."""
-        return self.rescale(z)
-
-    def enter(self, v: Array) -> Array:
-        """The projection, strictly within the bounds."""
-        return self.restore(self.project(v))
-
-    def unit(self, z: Array) -> Array:
-        """The length that the distance to a bound is compared with, even for an entry at zero."""
-        return jnp.zeros_like(z)
-
-
-@dataclasses.dataclass(frozen=True)
-class Space(Geometry):
-    def project(self, v: Array) -> Array:
-        return v
-
-    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
-        return z, g
-
-    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
-        return z
-
-    def diameter(self) -> Array:
-        return jnp.array(jnp.inf)
-
-    def multipliers(self, z: Array, g: Array) -> Array:
-        return z[:0]
-
-    def pool(self, *vectors: Array) -> Sequence[Array]:
-        return vectors
-
-    def unit(self, z: Array) -> Array:
-        return jnp.full_like(z, largest(sizes(z)))
-
-
-@dataclasses.dataclass(frozen=True)
-class Interval(Space):
-    lower: Array
-    upper: Array
-
-    def project(self, v: Array) -> Array:
-        return jnp.clip(v, self.lower, self.upper)
-
-    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
-        corner = jnp.where(g > 0, self.lower, self.upper)
-        # On a half-line, use the bound only where that gives the smaller certificate.
-        near = jnp.abs(corner - z) <= jnp.maximum(1, _ON_BOUND * epsilon(z) * jnp.abs(z))
-        reachable = jnp.isfinite(self.upper - self.lower) | near
-        return jnp.where(reachable, corner, z), jnp.where(reachable, 0, g)
-
-    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
-        size = jnp.maximum(length, jnp.abs(z))
-        margin = fraction * jnp.minimum((self.upper - self.lower) / 2, size)
-        return self.restore(jnp.clip(z, self.lower + margin, self.upper - margin))
-
-    def restore(self, z: Array) -> Array:
-        # Rounding must not put a point on a bound, where `log` and `sqrt` have no derivative.
-        margin = jnp.maximum(epsilon(z) * jnp.abs(z), tiny(z))
-        margin = jnp.minimum(margin, (self.upper - self.lower) / 2)
-        return jnp.clip(z, self.lower + margin, self.upper - margin)
-
-    def snap(self, z: Array, move: Array) -> Array:
-        ahead = self.project(z + move)
-        return jnp.where((ahead == self.lower) | (ahead == self.upper), ahead, z)
-
-    def diameter(self) -> Array:
-        widths = self.upper - self.lower
-        return jnp.where(jnp.all(jnp.isfinite(widths)), norm(widths), jnp.inf)
-
-    def enclosure(self, infinite: Array) -> tuple[Array, Array]:
-        return self.lower, self.upper
-
-    def unit(self, z: Array) -> Array:
-        return jnp.minimum(self.upper - self.lower, super().unit(z))
-
-
-@dataclasses.dataclass(frozen=True)
-class Enclosure(Interval):
-    """A box around an intersection. Newton steps need stay only within its true `bounds`."""
-
-    bounds: Interval
-
-    def restore(self, z: Array) -> Array:
-        return self.bounds.restore(z)
-
-
 @dataclasses.dataclass(frozen=True)
 class Simplices(Geometry):
     """One simplex for each entry of the column `totals`, of `width` entries each."""
 
     totals: Array
     width: int
+
+    simplicial = True
 
     def _rows(self, v: Array) -> Array:
         return v.reshape(-1, self.width)
@@ -190,7 +62,7 @@ class Simplices(Geometry):
         chosen = least == jnp.arange(self.width, dtype=jnp.int32)[None]
         return jnp.where(chosen, self.totals, 0).ravel(), jnp.zeros_like(g)
 
-    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
+    def inward(self, z: Array, fraction: Scalar, length: Array) -> Array:
         floor = fraction * self.totals / self.width
         return self.restore(jnp.maximum(self._rows(z), floor).ravel())
 
@@ -204,10 +76,9 @@ class Simplices(Geometry):
     def diameter(self) -> Array:
         return norm(self.totals) * (2**0.5 if self.width > 1 else 0.0)
 
-    def multipliers(self, z: Array, g: Array) -> Array:
-        weights, rows = jnp.square(ratio(self._rows(z), self.totals)), self._rows(g)
-        weighted, weight, steepest = one_pass(sums=[weights * rows, weights], maxima=[-rows])
-        return jnp.where(self.totals[:, 0] > 0, -ratio(weighted, weight), steepest)
+    def duals(self, z: Array, g: Array) -> list[Array]:
+        weights = jnp.square(ratio(self._rows(z), self.totals))
+        return [-ratio(*one_pass([weights * self._rows(g), weights]))]
 
     def enclosure(self, infinite: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(infinite), jnp.repeat(self.totals[:, 0], self.width)
@@ -217,7 +88,7 @@ class Simplices(Geometry):
         return [jnp.repeat(s / self.width, self.width) for s in sums]
 
     def snap(self, z: Array, move: Array) -> Array:
-        ahead = self._rows(z + move) + self.multipliers(z, move)[:, None]
+        ahead = self._rows(z + move) + self.duals(z, move)[0][:, None]
         return self.rescale(jnp.where(ahead > 0, self._rows(z), 0))
 
 
@@ -240,7 +111,7 @@ class EuclideanBall(Geometry):
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         return self.center - self.radius * ratio(g, norm(g)), jnp.zeros_like(g)
 
-    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
+    def inward(self, z: Array, fraction: Scalar, length: Array) -> Array:
         return self._shrink(z, (1 - fraction / 2) * self.radius)
 
     def rescale(self, z: Array) -> Array:
@@ -252,8 +123,8 @@ class EuclideanBall(Geometry):
     def enclosure(self, infinite: Array) -> tuple[Array, Array]:
         return self.center - self.radius, self.center + self.radius
 
-    def multipliers(self, z: Array, g: Array) -> Array:
-        return jnp.maximum(ratio(-g @ (z - self.center), self.radius**2), 0)[None]
+    def duals(self, z: Array, g: Array) -> list[Array]:
+        return [jnp.maximum(ratio(-g @ (z - self.center), self.radius**2), 0)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -272,19 +143,13 @@ class Balls(EuclideanBall):
         return jnp.broadcast_to(per_ball.reshape(thin), self.shape).ravel()
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         return math.prod(self.shape[axis] for axis in self.axes)
 
     def columns(self, v: Array) -> Array:
         """One for each ball."""
         first = tuple(range(len(self.axes)))
-        return jnp.moveaxis(v.reshape(self.shape), self.axes, first).reshape(self._width, -1)
-
-    def flat(self, columns: Array) -> Array:
-        """The inverse of `columns`."""
-        order = [*self.axes, *(axis for axis in range(len(self.shape)) if axis not in self.axes)]
-        moved = columns.reshape([self.shape[axis] for axis in order])
-        return jnp.moveaxis(moved, tuple(range(len(self.axes))), self.axes).ravel()
+        return jnp.moveaxis(v.reshape(self.shape), self.axes, first).reshape(self.width, -1)
 
     def length(self, v: Array) -> Array:
         largest = jnp.abs(v).max()  # squares may be out of range
@@ -294,13 +159,15 @@ class Balls(EuclideanBall):
         return self.center - self.radius * ratio(g, self.length(g)), jnp.zeros_like(g)
 
     def diameter(self) -> Array:
-        return 2 * norm(self.radius) / self._width**0.5
+        return 2 * norm(self.radius) / self.width**0.5
 
     def pool(self, *vectors: Array) -> Sequence[Array]:
-        return [self.spread(self.sums(v)) / self._width for v in vectors]
+        return [self.spread(self.sums(v)) / self.width for v in vectors]
 
-    def multipliers(self, z: Array, g: Array) -> Array:
-        return jnp.maximum(self.sums(ratio(-g * (z - self.center), self.radius**2)), 0)
+    def duals(self, z: Array, g: Array) -> list[Array]:
+        outward = self.columns(ratio(z - self.center, self.radius))
+        size = jnp.maximum(-column_sums(self.columns(g) * outward), 0)[None]
+        return [jnp.concatenate([size, -size * outward])]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -321,5 +188,7 @@ class CrossPolytope(EuclideanBall):
         steepest = jnp.where(jnp.abs(g) == largest(g), jnp.sign(g), 0)
         return self.center - self.radius * ratio(steepest, self.length(steepest)), jnp.zeros_like(g)
 
-    def multipliers(self, z: Array, g: Array) -> Array:
-        return jnp.maximum(ratio(-g @ (z - self.center), self.radius), 0)[None]
+    def duals(self, z: Array, g: Array) -> list[Array]:
+        size = jnp.maximum(ratio(-g @ (z - self.center), self.radius), 0)
+        within = jnp.clip(g, -size, size)
+        return [jnp.stack([size - within, size + within]) / 2, size]

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..matrices import Entries, take
+from ..model.geometry import Geometry
 from ..numerics import Scalar, loop, tiny, varying
-from .geometry import Geometry
 
 T = TypeVar("T")
 
@@ -159,7 +159,7 @@ class Plans(Geometry):
             self._settled(lambda n: self._with_children(ones, self._sums(n[1:])), ones)
         )
 
-    def inward(self, z: Array, fraction: Scalar, length: Scalar) -> Array:
+    def inward(self, z: Array, fraction: Scalar, length: Array) -> Array:
         return self.restore((1 - fraction) * z + fraction * self._centre(z))
 
     def diameter(self) -> Array:
@@ -169,7 +169,7 @@ class Plans(Geometry):
     def enclosure(self, infinite: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(infinite), jnp.ones_like(infinite)
 
-    def multipliers(self, z: Array, g: Array) -> Array:
+    def duals(self, z: Array, g: Array) -> list[Array]:
         """They pass part of an action's regret down, so that all below it stays at zero too."""
         costs = self._costs_to_go(g)
         regrets = jnp.pad(self._regrets(costs), (1, 0))
@@ -181,7 +181,7 @@ class Plans(Geometry):
             )
 
         passed = self._settled(passed_down, jnp.zeros_like(g, shape=self.parents.size))
-        return jnp.concatenate([-costs[:1], passed - self._least(costs[1:])])
+        return [jnp.concatenate([-costs[:1], passed - self._least(costs[1:])])]
 
     @jax.jit
     def project(self, v: Array) -> Array:

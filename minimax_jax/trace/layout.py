@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..numerics import in_shard_map, varying
+from ..svec import Svec
 
 PyTree = Any
 
@@ -52,69 +53,13 @@ def with_arrays(tree: PyTree, name: str) -> PyTree:
 
 
 @dataclasses.dataclass(frozen=True)
-class Triangles:
-    """A stack of symmetric matrices, packed as their lower triangles.
-
-    Entries off the diagonal are held times √2, so lengths and inner products are the matrices' own.
-    """
-
-    count: int
-    order: int
-
-    @property
-    def width(self) -> int:
-        return self.order * (self.order + 1) // 2
-
-    @property
-    def diagonal(self) -> np.ndarray:
-        """Which entries of a triangle are on it, as a row."""
-        return np.equal(*np.tril_indices(self.order))[None]
-
-    @property
-    def _own_places(self) -> np.ndarray:
-        places = np.zeros((self.order, self.order), np.int32)
-        places[np.tril_indices(self.order)] = np.arange(self.width)
-        return np.maximum(places, places.T).ravel()
-
-    @property
-    def places(self) -> np.ndarray:
-        """Where each entry of the whole matrices is held."""
-        starts = self.width * np.arange(self.count, dtype=np.int32)
-        return np.add.outer(starts, self._own_places).ravel()
-
-    @property
-    def scales(self) -> np.ndarray:
-        return np.where(np.eye(self.order), 1, 0.5**0.5)[None]
-
-    def unpack(self, v: Array) -> Array:
-        whole = v.reshape(self.count, self.width)[:, self._own_places]
-        return whole.reshape(self.count, self.order, self.order) * self.scales.astype(v.dtype)
-
-    def pack(self, matrices: Array) -> Array:
-        """The transpose of `unpack`, which drops any part that is not symmetric."""
-        stack = matrices.reshape(self.count, self.order, self.order)
-        stack = (stack + stack.mT) * (0.5 / self.scales).astype(stack.dtype)
-        lower = np.flatnonzero(np.tri(self.order)).astype(np.int32)
-        return stack.reshape(self.count, -1)[:, lower].ravel()
-
-    def congruence(self, w: Array) -> Array:
-        """The matrix that takes a packed X to the packed W X W, for a symmetric stack W."""
-        i, j = (v.astype(np.int32) for v in np.tril_indices(self.order))
-        scales = np.where(i == j, 0.5**0.5, 1).astype(w.dtype)[None, None]
-        first, second = scales * w[..., i], w[..., j]
-        blocks = (first[:, i] * second[:, j] + first[:, j] * second[:, i]) * scales.mT
-        own = np.eye(self.count, dtype=bool)[:, None, :, None]
-        return jnp.where(own, blocks[:, :, None], 0).reshape(self.count * self.width, -1)
-
-
-@dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure, leaf shapes and working dtype of one variable."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: Any
-    triangles: tuple[Triangles | None, ...]  # for each leaf that is symmetric
+    svecs: tuple[Svec | None, ...]  # for each leaf that is symmetric
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any) -> "Layout":
@@ -122,11 +67,11 @@ class Layout:
         return cls(structure, tuple(map(jnp.shape, leaves)), dtype, (None,) * len(leaves))
 
     def unpacked(self) -> "Layout":
-        return dataclasses.replace(self, triangles=(None,) * len(self.shapes))
+        return dataclasses.replace(self, svecs=(None,) * len(self.shapes))
 
     @property
     def sizes(self) -> list[int]:
-        pairs = zip(self.shapes, self.triangles, strict=True)
+        pairs = zip(self.shapes, self.svecs, strict=True)
         return [t.count * t.width if t else math.prod(shape) for shape, t in pairs]
 
     @property
@@ -141,15 +86,13 @@ class Layout:
 
     def flatten(self, tree: PyTree) -> Array:
         arrays = (jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(tree))
-        leaves = [
-            t.pack(v) if t else v.ravel() for v, t in zip(arrays, self.triangles, strict=True)
-        ]
+        leaves = [t.pack(v) if t else v.ravel() for v, t in zip(arrays, self.svecs, strict=True)]
         return jnp.concatenate(leaves) if leaves else jnp.zeros(0, self.dtype)
 
     def unflatten(self, vector: Array) -> PyTree:
         leaves, start, vector = [], 0, varying(vector)
-        for shape, size, triangles in zip(self.shapes, self.sizes, self.triangles, strict=True):
+        for shape, size, svec in zip(self.shapes, self.sizes, self.svecs, strict=True):
             part = vector[start : start + size]
-            leaves.append((triangles.unpack(part) if triangles else part).reshape(shape))
+            leaves.append((svec.unpack(part) if svec else part).reshape(shape))
             start += size
         return self.structure.unflatten(leaves)

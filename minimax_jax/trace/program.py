@@ -17,7 +17,6 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from ..atoms.lifting import Lifting, Rule
 from ..matrices import outranking_numpy
 from ..numerics import in_shard_map, varying
 from ..unstable import Jaxpr, JaxprEqn, jaxprs_in_params
@@ -38,23 +37,28 @@ class Program:
     """A jaxpr that compares equal to any other that the same solver can serve.
 
     That needs the same equations. If the constants are `adjustable`, they may differ wherever that
-    makes no difference to which kinks are lifted, and how.
+    makes no difference to the `outcome` of the analysis that its graph is given to.
     """
 
     def __init__(
-        self, jaxpr: Jaxpr, output: PyTree, players: tuple[int, ...], adjustable: bool
+        self, jaxpr: Jaxpr, output: PyTree, players: tuple[int, ...], adjustable: bool, analyse: Any
     ) -> None:
-        self.jaxpr = jaxpr
+        self.jaxpr, self.analyse = jaxpr, analyse
         self.output = output
         self.players = players  # for each leaf of the variables, which of them it belongs to
         self.constants = tuple(constants_of(jaxpr)) if adjustable else ()
-        self._key = jax.tree.structure(output), players, fingerprint(jaxpr, blank=adjustable)
+        self._key = (
+            jax.tree.structure(output),
+            players,
+            analyse,
+            fingerprint(jaxpr, blank=adjustable),
+        )
         self._hash = hash(self._key)
-        self._alike = self.constants  # the last ones that were found to lift as its own do
+        self._alike = self.constants  # the last ones that were found to give the same outcome
 
     @functools.cached_property
-    def lifting(self) -> Lifting:
-        return Lifting(Graph(self.jaxpr, self.players, numbered=bool(self.constants)))
+    def analysis(self) -> Any:
+        return self.analyse(Graph(self.jaxpr, self.players, numbered=bool(self.constants)))
 
     def __hash__(self) -> int:
         return self._hash
@@ -65,7 +69,7 @@ class Program:
         if not isinstance(other, Program) or self._key != other._key:
             return False
         if {self.constants, self._alike}.isdisjoint({other.constants, other._alike}):
-            if self.lifting.outcome != other.lifting.outcome:
+            if self.analyse and self.analysis.outcome != other.analysis.outcome:
                 return False
             self._alike, other._alike = other.constants, self.constants
         return True
@@ -85,25 +89,21 @@ class Traced:
     data: list[Any]
     constants: tuple[Any, ...]
 
-    def _inputs(self, variables: Sequence[PyTree]) -> list[Any]:
+    def inputs(self, variables: Sequence[PyTree]) -> list[Any]:
         return [*self.closed_over, *jax.tree.leaves(variables), *self.data]
 
     def __call__(self, *variables: PyTree) -> PyTree:
-        jaxpr, inputs, closed = self.program.jaxpr, self._inputs(variables), len(self.closed_over)
+        jaxpr, inputs, closed = self.program.jaxpr, self.inputs(variables), len(self.closed_over)
         if self.constants:
             outputs = evaluate(jaxpr, inputs, self.constants)
         else:
             outputs = jax.core.eval_jaxpr(jaxpr, inputs[:closed], *inputs[closed:])
         return jax.tree.unflatten(jax.tree.structure(self.program.output), outputs)
 
-    def lifted(self, variables: Sequence[PyTree], rule: Rule) -> list[Array]:
-        """The outputs' leaves, with `rule` in place of each lifted kink."""
-        return self.program.lifting.evaluate(self._inputs(variables), self.constants, rule)
-
     def as_written(self) -> "Traced":
         """With its constants as literals again, for a trace that must be able to read them."""
         old = self.program
-        program = Program(old.jaxpr, old.output, old.players, adjustable=False)
+        program = Program(old.jaxpr, old.output, old.players, False, old.analyse)
         return Traced(program, self.closed_over, self.data, ())
 
 
@@ -137,7 +137,9 @@ def _inlining(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return bind(equation, operands)
 
 
-def _trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree) -> Traced:
+def _trace(
+    function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree, analyse: Any
+) -> Traced:
     leaves, structure = jax.tree.flatten(args)
     data = varying([leaf for leaf in leaves if _is_data(leaf)])
 
@@ -156,7 +158,7 @@ def _trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args:
             closed = jax.make_jaxpr(functools.partial(interpret, closed, rule=_inlining))(inputs)
         players = tuple(k for k, tree in enumerate(variables) for _ in jax.tree.leaves(tree))
         # Inside `shard_map`, a derivative could not take operands that are the same on all devices.
-        program = Program(closed.jaxpr, output, players, adjustable=not in_shard_map())
+        program = Program(closed.jaxpr, output, players, not in_shard_map(), analyse)
         return Traced(program, list(closed.consts), data, program.constants)
 
 
@@ -178,15 +180,21 @@ def _multiplies_sparsely(traced: Traced) -> bool:
     return any(all(e.invars[-1] is not v for v in jaxpr.constvars) for e in products)
 
 
-def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: PyTree) -> Traced:
+def trace(
+    function: Callable[..., PyTree],
+    variables: tuple[PyTree, ...],
+    args: PyTree,
+    analyse: Callable[[Graph], Any] | None = None,
+) -> Traced:
     """Trace `function(*variables, *args)` at abstract `variables`.
 
     SciPy's matrices become JAX's, except for a function that can use them as they are, such as by
     `toarray` or `indices`.
     """
+    attempt = functools.partial(_trace, function, variables, analyse=analyse)
     converts = any(map(scipy.sparse.issparse, jax.tree.leaves(args)))
     try:
-        traced = _trace(function, variables, jax.tree.map(as_argument, args) if converts else args)
+        traced = attempt(jax.tree.map(as_argument, args) if converts else args)
     except Exception as error:
         if _tripped_on_scipy(error):
             raise TypeError(
@@ -195,11 +203,11 @@ def trace(function: Callable[..., PyTree], variables: tuple[PyTree, ...], args: 
             ) from error
         if converts:
             with contextlib.suppress(Exception):
-                return _trace(function, variables, args)
+                return attempt(args)
         raise
     if converts and not _multiplies_sparsely(traced):
         with contextlib.suppress(Exception):
-            return _trace(function, variables, args)
+            return attempt(args)
     if converts:
         warn_if_misread(traced.program.jaxpr)
     return traced

@@ -86,17 +86,20 @@ def _patterns(equation: JaxprEqn, operands: Operands) -> list[Any]:
     return follow(equation, operands) if moves else _deferred(equation, operands)
 
 
-def find_pattern(linear_map: ClosedJaxpr, indices: Indices, output: int = 0) -> Pattern:
+def find_pattern(
+    linear_map: ClosedJaxpr, indices: Indices, output: int = 0, span: slice = slice(None)
+) -> Pattern:
     """The pattern of one `output` of a jaxpr from `(*leaves, z, v)` to vectors linear in v.
 
-    Raises `TooDense` if it, or that of a value on the way, is too large to store.
+    Its columns are the entries `span` of v. Raises `TooDense` if it, or that of a value on the
+    way, is too large to store.
     """
     wanted = [k == output for k in range(len(linear_map.out_avals))]
     jaxpr, _ = dce_jaxpr(linear_map.jaxpr, wanted, instantiate=True)
-    (rows,), (columns,) = linear_map.out_avals[output].shape, linear_map.in_avals[-1].shape
+    (rows,), (size,) = linear_map.out_avals[output].shape, linear_map.in_avals[-1].shape
     known = map(indices.constant, range(len(indices.leaves)))
-    identity = sparse.eye_array(columns, dtype=bool, format="csr")
+    identity = sparse.eye_array(size, dtype=bool, format="csr")[:, span]
     with jax.ensure_compile_time_eval():
         inputs = [*map(_constant, linear_map.consts), *known, _unknown, identity]
         (result,) = interpret(jaxpr, inputs, _patterns, _constant)
-    return result if isinstance(result, Pattern) else Pattern((rows, columns), dtype=bool)
+    return result if isinstance(result, Pattern) else Pattern((rows, identity.shape[1]), dtype=bool)

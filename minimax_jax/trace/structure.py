@@ -10,9 +10,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from ..unstable import JaxprEqn
+from ..unstable import JaxprEqn, dce_jaxpr
+from .graph import Graph
 from .interpreter import interpret
 from .layout import PyTree
 from .primitives import Kind, called_jaxpr, has_hidden_inputs, kind_of, shape_of
@@ -109,3 +111,21 @@ def analyse(field: Callable[..., Sequence[PyTree]], *point: PyTree) -> Structure
     widths, works = zip(*sizes, strict=True)
     facts = tuple(diagonal), tuple(zero), tuple(constant), constant_coupling
     return Structure(*facts, max(widths), sum(works), max(works))
+
+
+def is_affine(function: Callable[[PyTree], PyTree], point: PyTree) -> bool:
+    """Whether the derivative does not read the point, and nothing jumps where it does not show."""
+    tangent = jax.make_jaxpr(lambda z, v: jax.jvp(function, [z], [v])[1])(point, point).jaxpr
+    count = len(jax.tree.leaves(point))
+    if any(dce_jaxpr(tangent, [True] * len(tangent.outvars))[1][-2 * count : -count]):
+        return False
+    graph = Graph(jax.make_jaxpr(function)(point).jaxpr, [0] * count)
+    moving = (
+        s for s in graph.steps if s.kind is not Kind.LOOP and any(v.players for v in s.results)
+    )
+    return not any(
+        step.kind is Kind.NONSMOOTH
+        or step.name == "stop_gradient"
+        or not all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in step.results)
+        for step in moving
+    )

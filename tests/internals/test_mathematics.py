@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 import minimax_jax as mj
 from minimax_jax.control.monitor import Monitor
 from minimax_jax.control.progress import SLOW_PACE
+from minimax_jax.control.state import Work
 from minimax_jax.inputs import prepare
 from minimax_jax.kkt.choice import choose
 from minimax_jax.methods.paper import aipe
@@ -17,7 +18,6 @@ from minimax_jax.methods.paper.acceptance import SIGMA_SQUARED, proximal_test
 from minimax_jax.methods.paper.extragradient import extragradient
 from minimax_jax.methods.paper.npe import Npe
 from minimax_jax.methods.paper.reduction import regularise
-from minimax_jax.model.problem import Problem
 from testbed import cases, sparse_cases
 
 N, RHO = 4, 2.0
@@ -47,8 +47,7 @@ def instance(seed):
 
 def problem_at(z, args, sets=BOXES):
     inputs, _ = prepare(f, {"x0": z[:N], "y0": z[N:]}, args, sets)
-    region = inputs.region()
-    return Problem(inputs.objective, region, choose(inputs.objective, region, z, "dense")[0])
+    return inputs.lower()[0]
 
 
 ROWS, TREE = cases.gaussian(12, N), [(0, 1, 2), (1, 3, N - 3)]
@@ -139,16 +138,16 @@ def test_npe_regret_bound():
     @jax.jit
     def run(z, args):
         problem = problem_at(z, args)
-        monitor = Monitor(problem, jnp.zeros(()), 100, SLOW_PACE)
+        monitor = Monitor(problem, choose(problem, z, "dense")[0], jnp.zeros(()), 100, SLOW_PACE)
         npe = Npe(monitor, RHO, m=1, multiple=1)
-        state, ledger = npe.resume(problem, None, monitor.open(problem.evaluate(z), lazy=False))
+        state, run = npe.resume(problem, None, monitor.open(problem.evaluate(z), Work.none(None)))
 
-        def step(carry, _):
-            state, ledger = npe.step(problem, *carry)
-            return (state, ledger), (state.average, state.weight)
+        def step(state, _):
+            state = npe.step(problem, state, run)[0]
+            return state, (state.average, state.weight)
 
         # An error of zero to beat means that no restart happens.
-        return jax.lax.scan(step, (state._replace(epoch_error=-jnp.ones(())), ledger), length=5)[1]
+        return jax.lax.scan(step, state._replace(epoch_error=-jnp.ones(())), length=5)[1]
 
     for seed in SEEDS:
         start, args = instance(seed)

@@ -7,13 +7,13 @@ import pytest
 from helpers import close
 from jax import lax
 
-from minimax_jax.trace.program import trace
+from minimax_jax.atoms.lowering import trace_atoms
 
 X = np.array([0.3, -2.0, 1.5])
 
 
 def traced(function):
-    return trace(function, (jnp.asarray(X),), ())
+    return trace_atoms(function, (jnp.asarray(X),), ())
 
 
 def doubling(a):

@@ -6,14 +6,8 @@ import numpy as np
 import pytest
 from helpers import close
 
-import minimax_jax as mj
-from minimax_jax.inputs import prepare
 from minimax_jax.kkt import bordered, kernels
 from minimax_jax.kkt.coupling import Unformed
-from minimax_jax.kkt.dense import Eliminated
-from minimax_jax.kkt.fused import Fused, for_one_factorisation
-from minimax_jax.kkt.system import System
-from minimax_jax.model.constraint import Linearisation
 from minimax_jax.trace.units import at_unit
 from testbed import cases
 
@@ -33,40 +27,6 @@ def test_the_precision_of_a_factorisation(rank, barrier, attempts, error):
     expected = np.linalg.solve(whole, rhs)
     assert factors.attempts == attempts
     assert np.abs(factors.solve(rhs) - expected).max() <= error * np.abs(expected).max()
-
-
-@pytest.mark.parametrize(("player", "power"), [(1, 2), (0, 2), (1, 1.5)], ids=["y", "x", "NaN"])
-def test_one_product_gives_the_whole_complement(player, power):
-    """With a pinned entry and a row for each player. JAX has no Hessian of ‖w‖³ at zero."""
-    features = cases.gaussian(20, 4)
-
-    def smooth(w, p):
-        return p @ jnp.exp(features @ w) - p @ p
-
-    def f(x, y):
-        w, p = (x, y) if player else (y, x)
-        return (2 * player - 1) * (smooth(w, p) + jnp.sum(w**2) ** power)
-
-    starts = (np.zeros(4), np.full(20, 0.1))[:: 2 * player - 1]
-    objective = prepare(f, dict(zip("xy", starts, strict=True)), (), (mj.Reals(),) * 2)[0].objective
-    z, rhs = objective.flatten(*starts), cases.gaussian(26, seed=1)
-    terms = [
-        (s, Linearisation(None, jnp.ones((1, s.stop - s.start)), jnp.ones(1)))
-        for s in objective.spans
-    ]
-    free = jnp.arange(24) % 21 != 1
-    system, rhs = System.assemble(objective, 0.5, terms, free), rhs * np.r_[free, 1, 1]
-    plain = Eliminated.at(objective, objective.structure(), z, player)
-    fused = for_one_factorisation(plain)
-    assert isinstance(fused, Fused)
-
-    def solve(linear):
-        hessian = linear.hessian(z)
-        return linear.solve(hessian, system, linear.factor(hessian, system)[0], rhs)[0]
-
-    found, expected = jax.jit(lambda: (solve(fused), solve(plain)))()
-    close(found, expected, 1e-10)
-    close(system.product(lambda v: plain.product(plain.hessian(z), v), found), rhs, 1e-6)
 
 
 @pytest.mark.parametrize("rows", [0, 5, 70, 131, 200])

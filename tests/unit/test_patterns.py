@@ -164,11 +164,11 @@ def test_host_solves_agree_with_the_matrix(density, way):
     matrix, whole = quasi_definite(500, density)
     assert way in best_offer(sparse.triu(whole, format="csc")).name
     rhs = gaussian(2500)
-    close(whole @ jax.jit(lambda m: host.Factors.of(m).solve(rhs))(matrix), rhs, 1e-8)
+    close(whole @ jax.jit(lambda m: host.Factorised.of(m).solve(rhs))(matrix), rhs, 1e-8)
 
 
 def test_factors_outlive_the_hosts_cache():
-    factor, solve = jax.jit(host.Factors.of), jax.jit(host.Factors.solve)
+    factor, solve = jax.jit(host.Factorised.of), jax.jit(host.Factorised.solve)
     matrix, whole = quasi_definite(50, 0.002)
     kept, rhs = jax.block_until_ready(factor(matrix)), gaussian(2050)
     for others in [matrix._replace(values=2 * matrix.values)], range(1, 7):
@@ -193,13 +193,13 @@ def test_the_host_iterates_where_no_factor_would_fit(monkeypatch):
     monkeypatch.setattr(costs, "MEMORY_LIMIT", 1)
     matrix, whole = quasi_definite(40, 0.002, seed=9)
     rhs = gaussian(2040)
-    close(whole @ host.Factors.of(matrix).solve(rhs), rhs, 1e-4)
+    close(whole @ host.Factorised.of(matrix).solve(rhs), rhs, 1e-4)
 
 
 def test_a_zero_diagonal_is_raised_and_a_zero_right_side_is_solved():
     matrix, whole = quasi_definite(40, 0.01, seed=10)
     diagonal = np.r_[matrix.diagonal[:2000], np.zeros(40)]
     whole += sparse.diags_array(diagonal - matrix.diagonal)
-    factors, rhs = host.Factors.of(matrix._replace(diagonal=diagonal)), gaussian(2040)
+    factors, rhs = host.Factorised.of(matrix._replace(diagonal=diagonal)), gaussian(2040)
     close(whole @ factors.solve(rhs), rhs, 1e-8)
     close(factors.solve(0 * rhs), 0, 0)

@@ -7,7 +7,7 @@ import optax
 import pytest
 from helpers import close
 
-from minimax_jax.trace.program import trace
+from minimax_jax.atoms.lowering import trace_atoms
 from testbed import cases, kink_cases
 
 A, B = kink_cases.regression(40, 10)
@@ -16,9 +16,11 @@ A, B = kink_cases.regression(40, 10)
 def kinks_of(h):
     """The lifted operations, and the program's value with each as its cone's own kink."""
     x = jnp.asarray(cases.gaussian(10, seed=3))
-    traced = trace(h, (x,), ())
-    close(traced.lifted([x], lambda kink, t: kink.cone.kink(t))[0], h(x), 1e-12)
-    return [kink.step.name for kink in traced.program.lifting.kinks]
+    traced = trace_atoms(h, (x,), ())
+    lifting, inputs = traced.program.analysis, traced.inputs([x])
+    values = lifting.evaluate(inputs, traced.constants, lambda k, t: -k.cone(t.shape).margin(-t))
+    close(values[0], h(x), 1e-12)
+    return [kink.step.name for kink in lifting.kinks]
 
 
 def huber_by_terms(t):

@@ -41,7 +41,7 @@ STRUCTURES = {
 def test_structure_is_found_and_never_invented(name):
     f, x_diagonal, y_diagonal, constant = STRUCTURES[name]
     inputs, _ = prepare(f, {"x0": np.ones(4), "y0": np.ones(4)}, (), (mj.Reals(), mj.Reals()))
-    structure = inputs.objective.structure()
+    structure = inputs.lower()[0].structure
     assert structure.diagonal[0] == x_diagonal and y_diagonal in (None, structure.diagonal[1])
     assert structure.constant_coupling == constant
 
@@ -99,8 +99,8 @@ def random_program(random):
 def check_against_the_hessian(f):
     """Returns how many true claims the analysis made."""
     inputs, _ = prepare(f, {"x0": np.ones(4), "y0": np.ones(4)}, (), (mj.Reals(), mj.Reals()))
-    objective = inputs.objective
-    found, gradient = objective.structure(), jax.grad(objective.value)
+    operator = inputs.lower()[0].operator
+    found, gradient = operator.structure, jax.grad(lambda z: f(z[:4], z[4:]))
 
     @jax.jit
     def hessian(z):  # column by column, as `jax.hessian` cannot batch a reference
@@ -108,13 +108,13 @@ def check_against_the_hessian(f):
 
     here, there = (np.asarray(hessian(z)) for z in cases.gaussian(2, 8))
     claims = [(found.constant_coupling, (here - there)[:4, 4:])]
-    for player, span in enumerate(objective.spans):
+    for player, span in enumerate(operator.spans):
         block = here[span, span]
         claims.append((found.zero[player], block))
         claims.append((found.diagonal[player], block - np.diag(np.diag(block))))
         claims.append((found.constant[player], block - there[span, span]))
     for claimed, vanishing in claims:
-        assert not claimed or np.abs(vanishing).max() <= 1e-12, objective.function.program.jaxpr
+        assert not claimed or np.abs(vanishing).max() <= 1e-12, inputs.function.program.jaxpr
     return sum(claimed for claimed, _ in claims)
 
 

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...control.solver import Judge, Ruling, Rulings, Solver, may_continue
-from ...control.state import Run
+from ...control.method import Judge, Method, Ruling, Rulings, Traits, may_continue
+from ...control.state import Candidate, Run
 from ...model.problem import Problem
 from ...numerics import Scalar, if_any, select, zeros_from
 from ...reductions import norm
@@ -40,37 +40,30 @@ def _is_led(problem: Problem) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Accelerated(Solver):
+class Accelerated(Method):
     player: int
-    inner: Solver
+    inner: Method
     gamma: Callable[[Problem], Scalar] | None  # None: measured, once a subproblem overruns
     counter: str | None  # the field of `Stats` that counts this loop's completed steps
-    minimizer: Solver | None = None  # M_min; without it the inner solver's own pair serves
+    minimizer: Method | None = None  # M_min; without it the inner solver's own pair serves
 
     @property
-    def convergent(self) -> bool:
-        return self.inner.convergent
-
-    @property
-    def newtonian(self) -> bool:
-        return self.gamma is None and self.minimizer is None and self.inner.newtonian
-
-    @property
-    def movable(self) -> bool:
-        return self.inner.movable
+    def traits(self) -> Traits:
+        plain = self.gamma is None and self.minimizer is None
+        return self.inner.traits._replace(newtonian=plain and self.inner.traits.newtonian)
 
     @property
     def _tunes(self) -> bool:
-        return self.gamma is None and self.convergent
+        return self.gamma is None and self.traits.convergent
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         inner, run = self.inner.start(problem, run)
         if self.gamma is not None:
             gamma = self.gamma(problem)
         else:  # a solver that may cycle needs subproblems that are well regularised from the start
-            gamma = 0.0 if self.convergent else weight.natural(run)
+            gamma = 0.0 if self.traits.convergent else weight.natural(run)
         z = run.point.z
-        forecast = Forecast.none(problem, z) if self.player == 0 and self.movable else None
+        forecast = Forecast.none(problem, z) if self.player == 0 and self.traits.movable else None
         return State(inner, jnp.asarray(gamma, z.dtype), forecast), run
 
     def _test(
@@ -80,16 +73,19 @@ class Accelerated(Solver):
 
         The test of a loop `around` this one has bounded that already, and far more tightly.
         """
-        span, point = problem.objective.spans[self.player], run.point
+        span, point = problem.operator.spans[self.player], run.point
         if around:
             inexact = around[-1].gain
         else:
             inexact = inexactness(problem, 1 - self.player, point, run.magnitude)
 
         def test() -> Verdict:
-            z, g = point.z[span], problem.guided_field(point, self.player)
+            # Projections ignore the constraints without a closed form, so their normal is added.
+            own = tuple(cubic for cubic in problem.cubics if cubic.block == self.player)
+            g = dataclasses.replace(problem, cubics=own).field(point)
+            z, g = point.z[span], (g if point.pricing is None else g + point.pricing.normal)[span]
             slackness = jnp.broadcast_to(point.slackness, point.z.shape)[span]
-            project, lam = problem.region.projection(self.player), gamma * norm(z - center)
+            project, lam = problem.domain.within(span).project, gamma * norm(z - center)
             return proximal_test(project, z, center, g, lam, inexact, slackness)
 
         if not self._tunes:
@@ -104,7 +100,7 @@ class Accelerated(Solver):
         subproblem = problem.with_cubic(self.player, gamma, center, faint=self._tunes)
         origin, first_step, budget = run.point.z, run.steps, self.monitor.pace.budget
         leads = self._tunes and not _is_led(problem)
-        budgeted = leads or not self.convergent
+        budgeted = leads or not self.traits.convergent
 
         def judge_too(run: Run) -> Rulings:
             rulings = judge(run)
@@ -114,12 +110,12 @@ class Accelerated(Solver):
 
         if forecast is not None:
             guess = forecast.point(problem, center, origin)
-            run = self.monitor.observe(run.spend(gradients=1), guess, steps=0)
+            run = self.monitor.observe(run.spend(gradients=1), Candidate(guess), steps=0)
         inner, run, rulings = self.inner.solve(subproblem, inner, run, judge_too)
         if self.minimizer is not None:
             run, rulings = close(self.minimizer, problem, subproblem, run, rulings, judge_too)
 
-        verdict, z = rulings[-1].detail, run.point.z[problem.objective.spans[self.player]]
+        verdict, z = rulings[-1].detail, run.point.z[problem.operator.spans[self.player]]
         prox = aipe.Prox(
             z=z,
             subgradient=verdict.lam * (center - verdict.extragradient),
@@ -146,9 +142,9 @@ class Accelerated(Solver):
     def solve(
         self, problem: Problem, state: State, run: Run, judge: Judge
     ) -> tuple[Any, Run, Rulings]:
-        structure = problem.linear.structure
+        structure = problem.structure
         quadratic = structure.constant[self.player] and structure.constant_coupling
-        if self.newtonian and quadratic and problem.convexity(self.player) is None:
+        if self.traits.newtonian and quadratic and problem.convexity(self.player) is None:
             # This player's ρ is 0, and so its γ: the first subproblem is the problem itself.
             inner, run, rulings = self.inner.solve(problem, state.inner, run, judge)
             return state._replace(inner=inner), self._count(run, rulings), rulings
@@ -156,11 +152,12 @@ class Accelerated(Solver):
         if self._tunes and _is_led(problem):
             state = state._replace(gamma=jnp.asarray(problem.cubics[-1].weight))
         mu = None if self._tunes else problem.convexity(self.player)
+        span = problem.operator.spans[self.player]
         return aipe.aipe_restart(
             functools.partial(self._prox, problem, judge),
             # The centre of a cubic term may lie anywhere; only a proximal oracle needs it feasible.
-            (lambda v: v) if self.newtonian else problem.region.projection(self.player),
-            run.point.z[problem.objective.spans[self.player]],
+            (lambda v: v) if self.traits.newtonian else problem.domain.within(span).project,
+            run.point.z[span],
             (state, run, zeros_from(judge, run)),
             lambda carry: may_continue(carry[1], carry[2]),
             cap=jnp.inf if mu is None else aipe.epoch_cap(state.gamma, mu),

@@ -56,7 +56,7 @@ def inexactness(problem: Problem, player: int, point: Point, magnitude: Array) -
     On an unbounded set a working radius stands in for the diameter. That only steers the loops;
     it is never reported.
     """
-    span = problem.objective.spans[player]
+    span = problem.operator.spans[player]
     terms, residual, reach = problem.certificate(point).part(span)
     noise, z = accuracy(terms).rounding * magnitude[span], point.z[span]
     gap, length, size = one_pass(

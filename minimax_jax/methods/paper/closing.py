@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ...control.solver import Judge, Ruling, Rulings, Solver
-from ...control.state import Run
+from ...control.method import Judge, Method, Ruling, Rulings
+from ...control.state import Candidate, Run
 from ...model.problem import Problem
 from ...numerics import select, tiny, when
 from ...reductions import norm
@@ -21,7 +21,7 @@ def _passed(ruling: Ruling) -> Array:
 
 
 def close(
-    minimizer: Solver,
+    minimizer: Method,
     problem: Problem,
     subproblem: Problem,
     run: Run,
@@ -36,7 +36,7 @@ def close(
     it passes the same tests.
     """
     cubic = subproblem.cubics[-1]
-    player = cubic.player
+    player = cubic.block
 
     def keep_if_passing(old: Run, run: Run, rulings: Rulings) -> tuple[Run, Rulings]:
         new = judge(run)
@@ -47,14 +47,16 @@ def close(
     def closing_step(operator: Problem, run: Run) -> Run:
         eta = (1 + norm(run.point.z)) / (norm(run.magnitude) + tiny(run.point.z))
         step = extragradient(operator, run.point, eta, _STIFFNESS, run.running)
-        return minimizer.monitor.observe(run.spend(gradients=step.gradients), step.point, steps=0)
+        return minimizer.monitor.observe(
+            run.spend(gradients=step.gradients), Candidate(step.point), steps=0
+        )
 
     operator = subproblem if player else subproblem.freeze(1, run.point.z)
     closed, rulings = keep_if_passing(run, closing_step(operator, run), rulings)
 
     z, measure = closed.point.z, closed.measure
     response = problem.freeze(player, z)
-    length = norm(z[problem.objective.spans[player]] - cubic.center)
+    length = norm(z[problem.operator.spans[player]] - cubic.center)
     delta = _SHARE * SIGMA_SQUARED / 2 * cubic.weight * length**3
     delta += _FLOOR * (measure.allowed_gap + measure.allowed_residual)
 

@@ -1,14 +1,19 @@
 """The cubic regularised Newton oracle (Definition 3.2) and its lazy form."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ...accuracy import accuracy
-from ...ipm import direction as interior
-from ...model.problem import Point, Problem
-from ...numerics import Scalar, embed, epsilon, loop, ratio, select, tiny, when, zeros_from
+from ...ipm.direction import TO_BOUNDARY, advance, complementarity, newton_direction
+from ...ipm.start import centred
+from ...kkt.condensing import NewtonSystem
+from ...kkt.reuse import Kept, factor_if
+from ...kkt.solver import KKTSolver
+from ...model.problem import Iterate, Point, Problem
+from ...numerics import Scalar, embed, epsilon, loop, ratio, select, tiny
 from ...reductions import largest, norm
 from .acceptance import proximal_test
 
@@ -19,13 +24,6 @@ _INWARD = 0.3  # the start's distance from the boundary, as a share of the step
 _SETTLED = 0.6  # the power of ε, between `target` and `acceptable`, that slacks can be brought to
 _AMPLIFIED = 100  # how much a solve may magnify the rounding of z
 _NOISY = 0.4  # the power of ε below which corrections that stop shrinking are rounding
-
-
-class Kept(NamedTuple):
-    """Factors that later calls with the same Hessian may reuse."""
-
-    factors: Any
-    lam: Array  # the shift that they were made with; zero if they must not be used
 
 
 class CrnStep(NamedTuple):
@@ -40,8 +38,7 @@ class CrnStep(NamedTuple):
 
 class _Iterate(NamedTuple):
     number: Array
-    z: Array
-    duals: interior.Duals
+    at: Iterate
     model: tuple[Array, Array]  # its field at z, and λ
     move: Array
     done: Array
@@ -50,23 +47,11 @@ class _Iterate(NamedTuple):
     hessian_products: Array
 
 
-def nothing_kept(problem: Problem, z: Array) -> Kept | None:
-    """Room for factors, or None where a barrier would outdate them at once."""
-    if interior.has_barrier(problem.region) or not problem.linear.factorises:
-        return None
-
-    def factors() -> Any:
-        one = jnp.ones((), z.dtype)
-        system = problem.system(z, interior.start(problem.region, z, one, z), one, z)
-        return problem.linear.factor(problem.linear.hessian(z), system)[0]
-
-    return Kept(zeros_from(factors), jnp.zeros((), z.dtype))
-
-
 def crn(
     problem: Problem,
+    solver: KKTSolver,
     center: Point,
-    hessian: Any,
+    jacobian: Any,
     regularization: Scalar,
     *,
     active: Array | bool = True,
@@ -76,97 +61,97 @@ def crn(
 ) -> CrnStep:
     """Solve the variational inequality of F(z̄) + J s + λ s, with s = z − z̄ and λ = M‖s‖/2.
 
-    M is `regularization`. J is made of `hessian`, which may be that of an earlier point, and the
+    M is `regularization`. J is made of `jacobian`, which may be that of an earlier point, and the
     cubic terms' own Hessian at z̄. With `kept` factors, the iteration corrects its defect with them
     for as long as that converges quickly, so the answer is the same. It ends at rounding, or once
     the model's error is this `precision` of λ‖s‖.
     """
-    region, linear, signs = problem.region, problem.linear, problem.objective.signs
-    field, eps, level = problem.field(center), epsilon(center.z), accuracy(center.z)
+    domain, field, eps, level = (
+        problem.domain,
+        problem.field(center),
+        epsilon(center.z),
+        accuracy(center.z),
+    )
 
     def model(z: Array) -> tuple[Array, Array]:
         step = z - center.z
         lam = regularization / 2 * norm(step)
-        curved = signs * linear.product(hessian, step) + problem.cubic_product(center.z, step)
+        curved = solver.product(jacobian, step) + problem.cubic_product(center.z, step)
         return field + curved + lam * step, lam
 
     def newton(it: _Iterate) -> _Iterate:
-        value, lam = it.model
-        step = it.z - center.z
-        length = norm(step)
-        system = problem.system(it.z, it.duals, lam + tiny(step), center.z)
-        if it.kept is None:
-            factors, products = linear.factor(hessian, system)
-            kept, stale = None, jnp.array(False)
-        else:
-            stale = lam < _REUSE * it.kept.lam
-            kept = when(
-                ~stale & active & ~it.done,
-                lambda _: Kept(linear.factor(hessian, system)[0], lam),
-                it.kept,
-            )
-            factors, products = kept.factors, 0
+        (value, lam), step = it.model, it.at.z - center.z
+        length, stale = (
+            norm(step),
+            jnp.array(False) if it.kept is None else lam < _REUSE * it.kept.shift,
+        )
+        system = NewtonSystem(problem, it.at, lam + tiny(step), {}, cubics_at=center.z)
+        due = ~stale & active & ~it.done
+        factors, kept = factor_if(due, solver, jacobian, system.reduced, it.kept, lam)
+        plainly = functools.partial(solver.solve, jacobian, system.reduced, factors, False)
 
         # λ's own derivative adds a term of rank one, which couples the players symmetrically and
         # so has no place in the quasi-definite matrix: apply Sherman and Morrison's formula.
-        radial = embed(ratio(step, length), slice(0, step.size), step.size + system.compliance.size)
-        column = lam * radial * embed(system.mask(signs), slice(0, step.size), radial.size)
-        response, spent = linear.solve(hessian, system, factors, column)
+        radial = embed(problem.mask(ratio(step, length)), slice(0, step.size), system.reduced.size)
+        response, spent = plainly(lam * radial)
 
         def solve(rhs: Array) -> tuple[Array, Array | int]:
-            plain, products = linear.solve(hessian, system, factors, rhs)
+            plain, products = plainly(rhs)
             return plain - response * (radial @ plain) / (1 + radial @ response), products
 
-        direction, solving = interior.newton_direction(
-            region, system, lambda _: solve, it.z, it.duals, value, (0.0, jnp.inf), 1
+        stationarity = problem.stationarity(it.at, value, {})
+        direction, solving = newton_direction(
+            problem, it.at, stationarity, lambda _, rhs: system.solve(solve, rhs), (0.0, jnp.inf), 1
         )
-        gap = interior.complementarity(it.duals, step)
+        gap = complementarity(it.at)
         closeness = ratio(gap, lam * length**2)
-        fraction = 1 - jnp.clip(closeness, eps**_NOISY, 1 - interior.TO_BOUNDARY)
+        fraction = 1 - jnp.clip(closeness, eps**_NOISY, 1 - TO_BOUNDARY)
         stride = jnp.minimum(1, fraction * direction.to_boundary)
-        z, duals = interior.advance(region, it.z, it.duals, direction, stride)
+        at = advance(problem, it.at, direction.change, stride)
 
-        move, rounding = norm(direction.dz), level.rounding * norm(it.z)
+        z, move, size = at.z, norm(direction.change.z), norm(it.at.z)
+        rounding = level.rounding * size
         slow = move > _SLOW * it.move
         settled = move <= level.target * length + rounding
         # On the boundary of a curved cone, a point has half the digits.
-        noise = _AMPLIFIED * (level.acceptable * norm(it.z) if region.is_round else rounding)
+        noise = _AMPLIFIED * (level.acceptable * size if problem.cone.is_curved else rounding)
         settled |= ~stale & (move >= it.move) & (move <= eps**_NOISY * length + noise)
-        gap = interior.complementarity(duals, step)
+        gap = complementarity(at)
         scale = jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2
         settled &= gap <= eps**_SETTLED * scale + tiny(z) ** 0.5
         value, lam = model(z)
         if precision is not None:
             step = z - center.z
-            gain = proximal_test(region.project, z, center.z, value - lam * step, lam, 0.0).gain
+            gain = proximal_test(domain.project, z, center.z, value - lam * step, lam, 0.0).gain
             settled |= 2 * gain < precision**2 * lam * norm(step) ** 2
         if kept is not None:
-            kept = kept._replace(lam=jnp.where(slow & stale, 0, kept.lam))
+            kept = kept._replace(shift=jnp.where(slow & stale, 0, kept.shift))
         sound = jnp.isfinite(move + gap)
         return _Iterate(
             jnp.where(sound, it.number + 1, _MOST_ITERATIONS),
-            *select(sound, (z, duals, (value, lam)), (it.z, it.duals, it.model)),
+            *select(sound, (at, (value, lam)), (it.at, it.model)),
             move,
             sound & settled,
             kept,
-            it.factorizations + ~stale * linear.factorizations(factors),
-            it.hessian_products + (0 if linear.stores_products else products + spent + solving + 1),
+            it.factorizations + ~stale * factors.factorizations,
+            it.hessian_products
+            + (0 if solver.stores_products else factors.products + spent + solving + 1),
         )
 
     # Start from a projected gradient step of the length that the cubic term alone would allow.
     lam = jnp.sqrt(regularization / 2 * norm(field))
     lam = jnp.maximum(lam, ratio(norm(field), jnp.asarray(expected_length, field.dtype)))
-    z = region.project(center.z - ratio(field, lam))
+    z = domain.project(center.z - ratio(field, lam))
     length = norm(z - center.z)
     fraction = jnp.clip(_INWARD * length / jnp.maximum(1, largest(z)), eps**_SETTLED, _INWARD)
-    z = region.inward(z, fraction)
+    z = domain.inward(z, fraction)
     at_start = model(z)
     gap = jnp.abs(at_start[0]) @ (jnp.abs(z - center.z) + length / z.size)
-    duals = interior.start(region, z, gap, jnp.full_like(z, length))
+    at = centred(problem, z, gap, jnp.full_like(z, length))
     zero = jnp.int32(0)
     unknown = jnp.full_like(length, jnp.inf)
-    first = _Iterate(zero, z, duals, at_start, unknown, jnp.array(False), kept, zero, zero)
+    first = _Iterate(zero, at, at_start, unknown, jnp.array(False), kept, zero, zero)
     last = loop(lambda it: active & ~it.done & (it.number < _MOST_ITERATIONS), newton, first)
     value, lam = last.model
-    products = last.hessian_products + (0 if linear.stores_products else 1)
-    return CrnStep(last.z, -value, lam, last.done, last.kept, last.factorizations, products)
+    products = last.hessian_products + (0 if solver.stores_products else 1)
+    return CrnStep(last.at.z, -value, lam, last.done, last.kept, last.factorizations, products)

@@ -26,7 +26,7 @@ def extragradient(
     problem: Problem, start: Point, eta: Array, limit: float | None, active: Array | bool = True
 ) -> EgStep:
     """One step from `start`. With a `limit`, η shrinks until the local ηℓ is at most that."""
-    field, project = problem.field(start), problem.region.project_inside
+    field, project = problem.field(start), problem.domain.project_inside
 
     def trial(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, eta, stiffness, _ = carry

@@ -24,12 +24,12 @@ class Forecast(NamedTuple):
 
     @classmethod
     def none(cls, problem: Problem, z: Array) -> "Forecast":
-        return cls(jnp.zeros_like(z[problem.objective.spans[0]]), jnp.zeros_like(z))
+        return cls(jnp.zeros_like(z[problem.operator.spans[0]]), jnp.zeros_like(z))
 
     def point(self, problem: Problem, center: Array, z: Array) -> Point:
         """x repeats its step from the new centre, and y responds as it did last time."""
-        span = problem.objective.spans[0]
+        span = problem.operator.spans[0]
         x, last = center + self.step, self.change[span]
         share = jnp.clip(ratio(*one_pass([(x - z[span]) * last, last * last])), -_REACH, _REACH)
         guess = (z + share * self.change).at[span].set(x)
-        return problem.evaluate(problem.region.project_inside(guess))
+        return problem.evaluate(problem.domain.project_inside(guess))

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...control.method import Stepper, Traits
 from ...control.monitor import Monitor
-from ...control.solver import Stepper
-from ...control.state import Run
+from ...control.state import Candidate, Run, Work
+from ...kkt.reuse import Kept
 from ...model.problem import Point, Problem
 from ...numerics import Scalar, ratio, select
-from .crn import CrnStep, Kept, crn, nothing_kept
+from .crn import CrnStep, crn
 
 _RESTART_FACTOR = 0.5  # Theorem E.1's epochs halve the distance
 _PRECISION = 1e-3  # of λ‖s‖, for CRN's error; so small a one leaves the number of calls as it is
@@ -30,25 +31,26 @@ def counted_crn(
     m: int = 1,
     kept: Kept | None = None,
     expected_length: Scalar = jnp.inf,
-) -> tuple[CrnStep, Run]:
-    """One CRN call, lazy if `m` > 1, with its work entered in the run.
+) -> tuple[CrnStep, Work]:
+    """One CRN call, lazy if `m` > 1, with the run's work after it.
 
     No theorem covers a call that does not converge, so callers report that as `stuck`.
     """
-    hessian, run = monitor.hessian(run, center.z, m)
+    jacobian, work = run.work.jacobian(monitor.solver, center.z, m, run.running)
     if kept is not None:
-        kept = kept._replace(lam=jnp.where(run.age == 1, 0, kept.lam))
+        kept = kept._replace(shift=jnp.where(work.age == 1, 0, kept.shift))
     step = crn(
         problem,
+        monitor.solver,
         center,
-        hessian,
+        jacobian,
         regularization,
         active=run.running,
         kept=kept,
         expected_length=expected_length,
         precision=_PRECISION,
     )
-    return step, run.spend(
+    return step, work.spend(
         factorizations=step.factorizations, hessian_products=step.hessian_products
     )
 
@@ -68,13 +70,11 @@ class Npe(Stepper):
     m: int
     multiple: float  # λ = multiple · ρ‖s‖: 1 for NPE, 4m for LEN
 
-    @property
-    def movable(self) -> bool:
-        return True
+    traits = Traits(movable=True)
 
     def resume(self, problem: Problem, state: None, run: Run) -> tuple[State, Run]:
         point, error = run.point, problem.certificate(run.point).error()
-        kept = nothing_kept(problem, point.z) if self.m > 1 else None
+        kept = Kept.none(problem, self.monitor.solver, point.z) if self.m > 1 else None
         return State(
             point, point.z, jnp.zeros_like(error), error, jnp.full_like(error, jnp.inf), kept
         ), run
@@ -82,9 +82,9 @@ class Npe(Stepper):
     def suspend(self, state: State) -> None:
         return None
 
-    def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
+    def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Candidate, Work]:
         regularization = 2 * self.multiple * problem.lipschitz(self.rho)
-        oracle, run = counted_crn(
+        oracle, work = counted_crn(
             self.monitor,
             problem,
             state.center,
@@ -97,7 +97,7 @@ class Npe(Stepper):
         half = problem.evaluate(oracle.z)
         eta = ratio(1.0, oracle.lam)
         center = problem.evaluate(
-            problem.region.project_inside(state.center.z - eta * problem.field(half))
+            problem.domain.project_inside(state.center.z - eta * problem.field(half))
         )
         weight = state.weight + eta
         average = problem.evaluate(state.average + ratio(eta, weight) * (half.z - state.average))
@@ -114,4 +114,4 @@ class Npe(Stepper):
             oracle.kept,
         )
         better = select(error < problem.certificate(half).error(), average, half)
-        return state, self.monitor.observe(run.spend(gradients=3), better, stuck=~oracle.exact)
+        return state, Candidate(better, ~oracle.exact), work.spend(gradients=3)

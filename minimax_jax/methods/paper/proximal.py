@@ -9,23 +9,24 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ...control.solver import Judge, Ruling, Rulings, Solver, Stepper
-from ...control.state import Run
+from ...control.method import Judge, Method, Ruling, Rulings, Stepper
+from ...control.state import Candidate, Run, Work
+from ...kkt.reuse import Kept
 from ...model.problem import Point, Problem
+from ...numerics import select
 from ...reductions import norm
 from .acceptance import Verdict
-from .crn import Kept, nothing_kept
 from .npe import counted_crn
 
 
 def _proximal_center(problem: Problem, run: Run) -> tuple[Point, Run]:
     cubic = problem.cubics[-1]
-    z = run.point.z.at[problem.objective.spans[cubic.player]].set(cubic.center)
+    z = run.point.z.at[problem.operator.spans[cubic.block]].set(cubic.center)
     return problem.evaluate(z), run.spend(gradients=1)
 
 
 @dataclasses.dataclass(frozen=True)
-class CrnProx(Solver):
+class CrnProx(Method):
     """One call of CRN(z̄, 2γ), which is a (0, γ)-proximal oracle for γ ≥ ρ (Lemma 4.1)."""
 
     def solve(
@@ -33,11 +34,10 @@ class CrnProx(Solver):
     ) -> tuple[Any, Run, Rulings]:
         center, run = _proximal_center(problem, run)
         unregularised = dataclasses.replace(problem, cubics=problem.cubics[:-1])
-        oracle, run = counted_crn(
-            self.monitor, unregularised, center, 2 * problem.cubics[-1].weight, run
-        )
-        point = problem.evaluate(oracle.z)
-        run = self.monitor.observe(run.spend(gradients=1), point, stuck=~oracle.exact)
+        weight = 2 * problem.cubics[-1].weight
+        oracle, work = counted_crn(self.monitor, unregularised, center, weight, run)
+        candidate = Candidate(problem.evaluate(oracle.z), ~oracle.exact)
+        run = self.monitor.observe(run._replace(work=work.spend(gradients=1)), candidate)
         return None, run, judge(run)
 
 
@@ -50,23 +50,28 @@ class LazyCrnProx(Stepper):
 
     def resume(self, problem: Problem, state: None, run: Run) -> tuple[Any, Run]:
         center, run = _proximal_center(problem, run)
-        return (center, nothing_kept(problem, center.z) if self.m > 1 else None), run
+        return (
+            center,
+            Kept.none(problem, self.monitor.solver, center.z) if self.m > 1 else None,
+        ), run
 
     def suspend(self, state: Any) -> None:
         return None
 
-    def step(self, problem: Problem, state: tuple[Point, Kept | None], run: Run) -> tuple[Any, Run]:
+    def step(
+        self, problem: Problem, state: tuple[Point, Kept | None], run: Run
+    ) -> tuple[Any, Candidate, Work]:
         regularization = 6 * self.m * problem.lipschitz(self.rho)
-        oracle, run = counted_crn(
+        oracle, work = counted_crn(
             self.monitor, problem, state[0], regularization, run, self.m, state[1]
         )
         point = problem.evaluate(oracle.z)
-        run = self.monitor.observe(run.spend(gradients=1), point, stuck=~oracle.exact)
-        return (run.point, oracle.kept), run
+        onward = select(point.is_finite(), point, run.point)
+        return (onward, oracle.kept), Candidate(point, ~oracle.exact), work.spend(gradients=1)
 
 
 @dataclasses.dataclass(frozen=True)
-class UserProx(Solver):
+class UserProx(Method):
     """A user's `prox(z̄, γ) -> (z, u)`, trusted to be a (δ, γ)-proximal oracle."""
 
     prox: Callable[..., Any]
@@ -74,13 +79,13 @@ class UserProx(Solver):
     def solve(
         self, problem: Problem, state: None, run: Run, judge: Judge
     ) -> tuple[Any, Run, Rulings]:
-        cubic, layout = problem.cubics[-1], problem.objective.layouts[0]
+        cubic, layout = problem.cubics[-1], problem.operator.layouts[0]
         z, u = map(
             layout.flatten, self.prox(layout.unflatten(cubic.center), jnp.asarray(cubic.weight))
         )
         # The certificate is valid only at a feasible point.
-        point = problem.evaluate(problem.region.project_inside(z))
-        run = self.monitor.observe(run.spend(gradients=1), point)
+        point = problem.evaluate(problem.domain.project_inside(z))
+        run = self.monitor.observe(run.spend(gradients=1), Candidate(point))
         lam = cubic.weight * norm(point.z - cubic.center)
         valid = point.is_finite() & (lam > 0)
         zero = jnp.zeros_like(lam)

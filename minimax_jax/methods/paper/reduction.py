@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...control.solver import Judge, Ruling, Rulings, Solver, may_continue
+from ...control.method import Judge, Method, Ruling, Rulings, may_continue
 from ...control.state import Run
 from ...model.problem import Problem
 from ...numerics import loop, ratio, zeros_from
@@ -14,15 +14,15 @@ from ...numerics import loop, ratio, zeros_from
 
 def regularise(problem: Problem, center: Array, accuracy: Array) -> Problem:
     """Add (μ/3)‖· − center‖³ for each player, with μ = ε/2D³, or 0 where D = 0."""
-    mu = ratio(accuracy, 2 * problem.region.diameters(center.dtype) ** 3)
-    for player, span in enumerate(problem.objective.spans):
-        problem = problem.with_cubic(player, mu[player], center[span])
+    for player, span in enumerate(problem.operator.spans):
+        mu = ratio(accuracy, 2 * problem.domain.within(span).diameter(center.dtype) ** 3)
+        problem = problem.with_cubic(player, mu, center[span])
     return problem
 
 
 @dataclasses.dataclass(frozen=True)
-class Regularised(Solver):
-    inner: Solver
+class Regularised(Method):
+    inner: Method
 
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
         return self.inner.start(problem, run)

@@ -25,6 +25,8 @@ def retuned(gamma: Array, share: Array, origin: Array, run: Run) -> Array:
     """
     z = run.point.z
     way, size = one_pass(norms=[z - origin, z])
-    force = run.measure.stake / jnp.maximum(size, way)  # without the part that constraints absorb
+    force = run.measure.restricted_gap / jnp.maximum(
+        size, way
+    )  # without the part that constraints absorb
     measured = jnp.minimum(ratio(force, way**2), 1 / tiny(z))
     return jnp.where(share >= 1, measured, gamma * share / _AIM)

@@ -3,14 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
 from ..model.problem import Problem
 from ..numerics import long_loop, zeros_from
 from .monitor import Monitor
-from .state import Run
+from .state import Candidate, Run, Work
 
 
 class Ruling(NamedTuple):
@@ -32,26 +32,23 @@ def may_continue(run: Run, rulings: Rulings) -> Array:
     return go
 
 
+class Traits(NamedTuple):
+    """What an enclosing loop must know of a method."""
+
+    convergent: bool = True  # it is sure to reach any accuracy on a subproblem
+    newtonian: bool = (
+        False  # it takes self-tuning Newton steps, whose model of a quadratic is exact
+    )
+    movable: bool = False  # `solve` starts from `run.point`, and not from a point of its own
+
+
 @dataclasses.dataclass(frozen=True)
-class Solver(abc.ABC):
+class Method(abc.ABC):
     """An algorithm, bound to the monitor of one solve."""
 
     monitor: Monitor
 
-    @property
-    def convergent(self) -> bool:
-        """Whether it is sure to reach any accuracy on a subproblem."""
-        return True
-
-    @property
-    def newtonian(self) -> bool:
-        """Whether it takes self-tuning Newton steps, whose model of a quadratic is exact."""
-        return False
-
-    @property
-    def movable(self) -> bool:
-        """Whether `solve` starts from `run.point`, and not from a point of its own."""
-        return False
+    traits: ClassVar[Any] = Traits()
 
     def start(self, problem: Problem, run: Run) -> tuple[Any, Run]:
         """The state to carry through all calls of `solve`, from `run.point`."""
@@ -67,8 +64,8 @@ class Solver(abc.ABC):
         """
 
 
-class Stepper(Solver):
-    """A solver that is one loop."""
+class Stepper(Method):
+    """A method that is one loop."""
 
     def resume(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
         """The loop's state for a new problem, from what `start` or `suspend` returned."""
@@ -79,20 +76,16 @@ class Stepper(Solver):
         return state
 
     @abc.abstractmethod
-    def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Run]:
-        """One step, which ends by showing its point to the monitor."""
+    def step(self, problem: Problem, state: Any, run: Run) -> tuple[Any, Candidate, Work]: ...
 
     def solve(
         self, problem: Problem, state: Any, run: Run, judge: Judge
     ) -> tuple[Any, Run, Rulings]:
         def advance(carry: tuple[Any, Run, Rulings]) -> tuple[Any, Run, Rulings]:
-            state, run = self.step(problem, carry[0], carry[1])
+            state, candidate, work = self.step(problem, carry[0], carry[1])
+            run = self.monitor.observe(carry[1]._replace(work=work), candidate)
             return state, run, judge(run)
 
         carry = *self.resume(problem, state, run), zeros_from(judge, run)
         state, run, rulings = long_loop(lambda c: may_continue(c[1], c[2]), advance, carry)
         return self.suspend(state), run, rulings
-
-
-def unjudged(run: Run) -> Rulings:
-    return ()

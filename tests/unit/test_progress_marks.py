@@ -4,21 +4,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from minimax_jax.control.progress import NEWTON_PACE, Trend
+from minimax_jax.control.progress import NEWTON_PACE, Progress
 from minimax_jax.control.stopping import Measure
 
 
 def follow(errors, moves=None):
-    """The trend after each step."""
+    """The progress after each step."""
     one = jnp.ones(())
-    trend, last, trends = Trend.unknown(one), Measure(*[one] * len(Measure._fields)), []
+    progress, last, records = Progress.unknown(one), Measure(*[one] * len(Measure._fields)), []
     for step, error in enumerate(errors, 1):
         now = Measure(*[error * one] * len(Measure._fields))
         move, probed = one * (moves[step - 1] if moves else 1), jnp.array(False)
-        trend = trend.advance(last, now, one, 0 * one, move, probed, jnp.int32(step), 1)
+        progress = progress.advance(last, now, one, 0 * one, move, probed, jnp.int32(step), 1)
         last = now
-        trends.append(trend)
-    return trends
+        records.append(progress)
+    return records
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def follow(errors, moves=None):
     ids=["falling", "flat", "creeping", "back to its best", "recovered", "NaN"],
 )
 def test_progress_stops_after_three_steps_without_a_new_best(errors, first):
-    stopped = (k for k, trend in enumerate(follow(errors)) if trend.stopped(NEWTON_PACE, k))
+    stopped = (k for k, progress in enumerate(follow(errors)) if progress.stopped(NEWTON_PACE, k))
     assert next(stopped, None) == first
 
 
@@ -44,5 +44,5 @@ def test_progress_stops_after_three_steps_without_a_new_best(errors, first):
     ids=["quadratic", "halving", "wandering", "at rest"],
 )
 def test_steps_that_shrink_are_still_closing_in(last, move, expected):
-    (trend,) = follow([1.0], [last])
-    assert trend.closing_in(jnp.array(move)) == expected
+    (progress,) = follow([1.0], [last])
+    assert progress.closing_in(jnp.array(move)) == expected

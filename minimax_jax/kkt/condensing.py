@@ -1,0 +1,209 @@
+"""Reduce the whole Newton system to one that a `KKTSolver` takes, and expand its solution.
+
+For the unknowns (dw, ds, dν) and the right-hand side (r, p, d), the whole system is
+
+    (J + Σ ∇²⟨ν, c⟩ + shift) dw + Cᵀ dν = r
+    C dw + ds − dual shift · dν = p
+    dν + W ds = d.
+
+General equalities and inequalities stay as rows. Any other constraint is *condensed*: its ds and dν
+are eliminated, which adds Cᵀ W C to the matrix.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..cones.second_order import Hyperbolic, SecondOrderCone
+from ..cones.semidefinite import Congruence, SemidefiniteCone
+from ..matrices import Matrix
+from ..model.constraint import ConeConstraint, Curvature, Keyed, second_order
+from ..model.problem import Iterate, Problem
+from ..numerics import Scalar, embed, join, ratio, varying
+from ..reductions import column_sums
+from .elimination import Elimination
+from .solver import Solve
+from .system import Curved, LinearMap, Rows, System
+
+
+def kept_rows(c: ConeConstraint) -> int:
+    """How many rows it has in the reduced system."""
+    split = c.entrywise and not c.epigraph and isinstance(c.cone, SecondOrderCone)
+    return c.cone.shape[1] if c.is_row or split else 0
+
+
+def is_curved(c: ConeConstraint) -> bool:
+    """Whether it adds a term that is neither diagonal nor rows."""
+    plain = c.is_row or (c.entrywise and not isinstance(c.cone, SemidefiniteCone))
+    return c.curvature is Curvature.DENSE or not plain
+
+
+def _on_span(product: LinearMap, span: slice, size: int) -> LinearMap:
+    return lambda v: product(embed(v, span, size))
+
+
+class NewtonSystem:
+    def __init__(
+        self, problem: Problem, at: Iterate, shift: Scalar, dual_shifts: Keyed, **options: Any
+    ) -> None:
+        """The `options` are those of `System`, and `cubics_at`, if that is not the iterate's z."""
+        self._problem, self._at, operator = problem, at, problem.operator
+        self._inner = inner = Elimination(problem, at, dual_shifts)
+        self._axes: Keyed = {}
+        self.operator = operator.through(inner.slopes, at.auxiliary)
+        diagonal, rows = jnp.zeros_like(at.z) + shift, dict[str, Rows]()
+        for c in problem.constraints:
+            diagonal += self._diagonal(c)
+            if kept_rows(c):
+                rows[f"rows {c.key}"] = Rows(c.span, operator.sign_of(c.span), *self._rows(c))
+        if operator.epigraphs:
+            diagonal += inner.schur(self._coupling, operator.epigraphs)
+        # A cubic term's Hessian is weight · (‖s‖ I + s sᵀ/‖s‖), and the second part is a row.
+        for cubic, span, offset, length in problem.offsets(options.pop("cubics_at", at.z)):
+            even = jnp.full_like(offset, (1 + cubic.faint) * cubic.weight * length)
+            diagonal += embed(even, span, diagonal.size)
+            if not cubic.faint:
+                row, one = jnp.sqrt(ratio(cubic.weight, length)) * offset, jnp.ones(1, offset.dtype)
+                rows[f"cubic {len(rows)}"] = Rows(span, operator.sign_of(span), row[None], one)
+        stiff = any(c.epigraph or isinstance(c.cone, SemidefiniteCone) for c in problem.constraints)
+        curved = dict(self._curved())
+        self.reduced = System(
+            operator.entry_signs, diagonal, rows, curved, problem.free, stiff=stiff, **options
+        )
+
+    def _second_order(self, constraints: Sequence[ConeConstraint]) -> LinearMap:
+        at = self._at
+        return second_order(constraints, at.z, at.auxiliary, self._problem.split(at.dual))
+
+    def _diagonal(self, c: ConeConstraint) -> Array | float:
+        ones = varying(jnp.ones_like(self._at.z))
+        if c.curvature is Curvature.DIAGONAL:
+            return self._second_order([c])(ones)
+        if c.is_row or is_curved(c):
+            return 0.0
+        if not kept_rows(c):
+            return self._inner.condensed([c], ones)
+        changes, pull = jax.vjp(lambda v: self._inner.follow([c], v, {})[1][c.key], ones)
+        return pull(cast(Hyperbolic, self._inner.scalings[c.key]).size * changes)[0]
+
+    def _rows(self, c: ConeConstraint) -> tuple[Matrix | LinearMap, Array]:
+        """The Jacobian and the compliance. A second-order cone keeps its term of rank one."""
+        scaling: Any = self._inner.scalings[c.key]
+        if c.is_row:
+            axis, compliance = 1.0, scaling.compliance + self._inner.shifts.get(c.key, 0)
+        else:
+            axis = self._axes[c.key] = scaling.axis / scaling.axis[:1]
+            compliance = 1 / (2 * scaling.size * scaling.axis[:1] ** 2)
+
+        def jacobian(dz: Array) -> Array:
+            return column_sums(axis * self._inner.follow([c], dz, {})[1][c.key])
+
+        if c.matrix is None:
+            return _on_span(jacobian, c.span, self._at.z.size), compliance[0]
+        if (mask := c.cone.mask) is None:
+            return c.matrix, compliance[0]
+        return c.matrix * mask.T.astype(compliance.dtype), compliance[0]
+
+    def _curved(self) -> Iterator[tuple[str, Curved]]:
+        size, shared = self._at.z.size, dict[tuple[int, int], list[ConeConstraint]]()
+
+        def term(span: slice, constraints: list[ConeConstraint], formed: Any = None) -> Curved:
+            bent = self._second_order([c for c in constraints if c.curvature is Curvature.DENSE])
+            stiff = [c for c in constraints if not c.is_row]
+
+            def product(dz: Array) -> Array:
+                return (bent(varying(dz)) + self._inner.condensed(stiff, dz))[span]
+
+            return Curved(span, _on_span(product, span, size), formed)
+
+        for c in filter(is_curved, self._problem.constraints):
+            if c.entrywise and isinstance(scaling := self._inner.scalings[c.key], Congruence):
+                yield f"cone {c.key}", term(c.span, [c], scaling.matrix)
+            else:  # those on one span share their products
+                shared.setdefault((c.span.start, c.span.stop), []).append(c)
+        yield from ((f"span {ends}", term(slice(*ends), own)) for ends, own in shared.items())
+
+    def _lifted(self, z: Array, auxiliary: Keyed) -> tuple[Array, Keyed]:
+        return self._problem.operator.lifted(z, auxiliary)[1:]
+
+    def _coupling(self, moves: Keyed) -> Array:
+        """How F for z changes with the auxiliary variables."""
+        own = {key: self._at.auxiliary[key] for key in moves}
+        return jax.jvp(lambda a: self._lifted(self._at.z, a)[0], [own], [varying(moves)])[1]
+
+    def _coupled(self, dz: Array | None, moves: Keyed) -> tuple[Array | float, Keyed]:
+        """J (dz, moves), without the work for a dz of None."""
+        z, auxiliary = w = self._at[:2]
+        if not self._problem.operator.epigraphs:
+            return 0.0, {}
+        if self.reduced.transposed:
+            own = {c.key: moves[c.key] for c in self._problem.operator.epigraphs}
+            return jax.vjp(self._lifted, *w)[1](varying((0 * z if dz is None else dz, own)))
+        if dz is None:
+            return jax.jvp(functools.partial(self._lifted, z), [auxiliary], [varying(moves)])[1]
+        return jax.jvp(self._lifted, w, varying((dz, moves)))[1]
+
+    def solve(self, solve: Solve, rhs: Iterate) -> tuple[Iterate, Array | int]:
+        """Given a solver for the reduced system. In `rhs`, `slack` holds p and `dual` holds d."""
+        problem, inner, system, like = self._problem, self._inner, self.reduced, rhs.z
+        p, d = problem.split(rhs.slack), problem.split(rhs.dual)
+        # The others' values do not change unless z does.
+        active = [c for c in problem.constraints if not c.is_row or c.inner]
+        aims = {
+            c.key: d[c.key] - inner.scaled(c, p[c.key] + inner.shifts.get(c.key, 0) * d[c.key])
+            for c in active
+            if not c.is_row
+        }
+        lifts = {
+            c.key: inner.compliances[c.key] * (c.cone.trace(aims[c.key]) + rhs.auxiliary[c.key])
+            for c in problem.epigraphs
+        }
+
+        def respond(dz: Array | None, kept: Keyed) -> tuple[Keyed, Keyed, Keyed, Array, Keyed]:
+            """Outwards through the constraints, and then back in, for the kept rows' unknowns."""
+            moves, changes = inner.follow(active, dz, lifts)
+            duals = {c.key: kept.get(c.key, 0 * changes[c.key]) for c in active if c.is_row}
+            for c in (c for c in active if not c.is_row):
+                if c.key in kept:
+                    size = cast(Hyperbolic, inner.scalings[c.key]).size
+                    response = size * changes[c.key] + self._axes[c.key] * kept[c.key]
+                else:
+                    still = dz is None and not c.epigraph and not c.inner
+                    response = 0 * aims[c.key] if still else inner.scaled(c, changes[c.key])
+                duals[c.key] = aims[c.key] + response
+            force, costs = self._coupled(dz, moves)
+            costs = {key: costs.get(key, 0) - v for key, v in rhs.auxiliary.items()}
+            pulled, loads = inner.pull(active, costs, duals)
+            return moves, changes, duals, force + pulled, loads
+
+        _, changes, _, force, _ = respond(None, {})
+        last = [
+            (p[c.key] - inner.scalings[c.key].compliance * d[c.key] - changes.get(c.key, 0))[0]  # type: ignore[attr-defined]
+            if c.is_row
+            else jnp.zeros(kept_rows(c), like.dtype)
+            for c in problem.constraints
+        ]
+        first = join([problem.mask(rhs.z - force), *last], like)
+        unknowns, products = solve(embed(first, slice(0, first.size), system.size))
+
+        dz, found = problem.mask(unknowns[: like.size]), system.per_rows(unknowns)
+        kept = {c.key: found[f"rows {c.key}"][None] for c in filter(kept_rows, problem.constraints)}
+        moves, changes, duals, _, loads = respond(dz, kept)
+        slacks: Keyed = {}
+        for c in problem.constraints:
+            key = c.key
+            if c.is_row:
+                duals[key] = kept[key]
+                slacks[key] = inner.scalings[key].compliance * (d[key] - duals[key])  # type: ignore[attr-defined]
+                continue
+            if c.epigraph:
+                sag = inner.compliances[key] * loads[key]
+                duals[key] += inner.slopes[key] * loads[key][None]
+                moves[key] -= sag
+                changes[key] += c.cone.identity(like) * sag[None]
+            slacks[key] = p[key] - changes[key] + inner.shifts.get(key, 0) * duals[key]
+        return Iterate(dz, moves, problem.join(slacks, like), problem.join(duals, like)), products

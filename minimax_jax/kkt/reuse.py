@@ -1,0 +1,96 @@
+"""Make a stale Jacobian and its factors serve further steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..model.problem import Iterate, Problem
+from ..numerics import embed, ratio, select, varying, when, zeros_from
+from ..reductions import norm
+from . import kernels
+from .condensing import NewtonSystem
+from .solver import Factors, KKTSolver
+from .system import System
+
+MOST_UPDATES = 12  # each one costs a solve at every step
+_LEAST_COSINE = 1e-3  # an update that is nearly orthogonal to its step would be huge
+
+
+class Kept(NamedTuple):
+    """Factors that later steps with the same Jacobian may reuse."""
+
+    factors: Factors
+    shift: Array  # that they were made with; zero if they must not be used
+
+    @classmethod
+    def none(cls, problem: Problem, solver: KKTSolver, z: Array) -> "Kept | None":
+        """Room for factors, or None where a barrier would outdate them at once."""
+        if problem.cone.has_barrier or not solver.factorises:
+            return None
+        zeros = jnp.zeros(problem.cone.shape, z.dtype)
+        system = NewtonSystem(problem, Iterate(z, {}, zeros, zeros), 0.0, {}).reduced
+        return cls(zeros_from(lambda: solver.factor(solver.jacobian(z), system)), 0 * z[0])
+
+
+def factor_if(
+    due: Array, solver: KKTSolver, jacobian: Any, system: System, kept: Kept | None, shift: Array
+) -> tuple[Factors, Kept | None]:
+    """New factors if they are `due` or none are `kept`."""
+    if kept is None:
+        return solver.factor(jacobian, system), None
+    kept = when(due, lambda _: Kept(solver.factor(jacobian, system), shift), kept)
+    return kept.factors, kept
+
+
+class Secants(NamedTuple):
+    """Symmetric rank-one (SR1) updates of the signed Jacobian H, from the gradients seen since.
+
+    The corrected matrix is H + Σ uᵢuᵢᵀ/dᵢ. Woodbury's identity solves with it from H's factors.
+    """
+
+    used: Array
+    vectors: Array  # a row u for each update, and zeros after them
+    divisors: Array
+
+    @classmethod
+    def none(cls, capacity: int, z: Array) -> "Secants":
+        return cls(
+            jnp.int32(0), jnp.zeros((capacity, z.size), z.dtype), jnp.ones(capacity, z.dtype)
+        )
+
+    def update(self, step: Array, defect: Array, noise: Array) -> "Secants":
+        """Learn that the gradient changed by H step + `defect`, to within `noise` in each entry."""
+        vector = defect - ratio(self.vectors @ step, self.divisors) @ self.vectors
+        divisor, length = vector @ step, norm(vector)
+        sound = jnp.abs(divisor) > _LEAST_COSINE * jnp.abs(vector) @ jnp.abs(
+            step
+        ) + noise @ jnp.abs(step)
+        updated = Secants(
+            self.used + 1,
+            self.vectors.at[self.used].set(ratio(vector, length)),
+            self.divisors.at[self.used].set(ratio(ratio(divisor, length), length)),
+        )
+        return select(sound & (self.used < len(self.divisors)), updated, self)
+
+    def correct(self, solve: Callable[..., Any], system: System) -> Callable[..., Any]:
+        """Turn a solver for a system that holds H into one for the corrected system."""
+        span = slice(0, system.signs.size)
+        vectors, signs = (
+            embed(self.vectors, span, system.size),
+            embed(system.signs, span, system.size),
+        )
+        solved = lax.fori_loop(
+            jnp.int32(0),
+            self.used,
+            lambda i, rows: rows.at[i].set(solve(False, signs * vectors[i])[0]),
+            varying(jnp.zeros_like(vectors)),
+        )
+        capacitance = kernels.lu(kernels.add_diagonal(vectors @ solved.T, self.divisors))
+
+        def corrected(rough: Array | bool, rhs: Array) -> tuple[Array, Array | int]:
+            plain, products = solve(False, rhs)
+            return plain - kernels.lu_solve(capacitance, vectors @ plain) @ solved, products
+
+        return corrected
