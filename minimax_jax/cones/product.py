@@ -41,7 +41,7 @@ def _batched(cones: Sequence[Cone]) -> Iterator[Cone]:
     """Neighbours of one polyhedral type become one row, so that they share their kernels."""
     for kind, neighbours in itertools.groupby(cones, type):
         run = list(neighbours)
-        if not kind.polyhedral:
+        if not run[0].polyhedral:
             yield from run
             continue
         masks = [cone.masked(jnp.ones(cone.shape, bool), False).reshape(1, -1) for cone in run]

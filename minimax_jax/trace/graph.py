@@ -56,7 +56,8 @@ def _literal(value: Any, aval: Any, slot: int | None = None) -> Value:
 
 def _folded(equation: JaxprEqn, operands: tuple[Value, ...]) -> float | None:
     numbers, fold = [v.number for v in operands], _FOLDS.get(equation.primitive.name)
-    fold = float if kind_of(equation) in Kind.CAST | Kind.BROADCAST and len(numbers) == 1 else fold
+    if kind_of(equation) in Kind.CAST | Kind.BROADCAST and len(numbers) == 1:
+        fold = operator.pos
     if fold is None or None in numbers:
         return None
     rounded = jnp.issubdtype(getattr(equation.outvars[0].aval, "dtype", int), jnp.integer)

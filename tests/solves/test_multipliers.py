@@ -57,7 +57,7 @@ def semidefinite(trace=None):
 
 
 def treeplex():
-    rows, limits = flows(TREE)
+    rows, limits = flows(np.array(TREE))
     return mj.Treeplex(TREE), lambda z: {"lower": z >= 0, "flow": rows @ z == limits}
 
 
@@ -143,9 +143,7 @@ def check(starts, players, unit=1.0, seed=0, tolerance=2e-5, **options):
 PROJECTABLE = (
     (zeros(a=6, b=5, c=(2, 4), d=6, e=(3, 3), f=2), zeros(a=4, b=6, c=(3, 2), d=(3, 3))),
     (
-        each(
-            a=box(LOWER, UPPER), b=ball(), c=simplex(), d=treeplex(), e=semidefinite(), f=reals()
-        ),
+        each(a=box(LOWER, UPPER), b=ball(), c=simplex(), d=treeplex(), e=semidefinite(), f=reals()),
         each(a=non_negative(), b=l1_ball(), c=ball(0.5, axis=1), d=semidefinite(1.0)),
     ),
 )
@@ -231,7 +229,9 @@ def with_limits(limits):
     ((bounds, ub, eq, g), matrix), (l2, l1, sums) = solution.x_multipliers, solution.y_multipliers
     of_x = {"upper": bounds["upper"], **ub, **eq, "g": g["ub"], "trace": matrix["trace"]}
     of_y = {"radius": l2["radius"], "l1": l1["radius"], "total": sums["total"]}
-    return 1e3 * solution.value, jax.tree.map(lambda v: 1e3 * v, jax.tree.map(jnp.negative, of_x) | of_y)
+    return 1e3 * solution.value, jax.tree.map(
+        lambda v: 1e3 * v, jax.tree.map(jnp.negative, of_x) | of_y
+    )
 
 
 def test_they_are_the_derivatives_of_the_value_and_have_derivatives_themselves():

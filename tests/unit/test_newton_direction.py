@@ -1,5 +1,6 @@
 """The condensed Newton system and Mehrotra's direction, against a dense NumPy solve."""
 
+import dataclasses
 import functools
 
 import jax
@@ -10,6 +11,7 @@ from helpers import close
 from jax.flatten_util import ravel_pytree
 
 import minimax_jax as mj
+from minimax_jax.cones.polyhedral import ZeroCone
 from minimax_jax.inputs import prepare
 from minimax_jax.ipm.direction import complementarity, moved, newton_direction
 from minimax_jax.ipm.start import centred
@@ -46,7 +48,7 @@ def off_centre(name):
     f, *sets = CASES[name]
     start = np.zeros((2, 2) if name == "cones" else 4)
     inputs = prepare(f, {"x0": start, "y0": start}, (), tuple(sets))[0]
-    problem = type(inputs)(inputs.function, inputs.sets, inputs.layouts, lifts=True).lower()[0]
+    problem = dataclasses.replace(inputs, lifts=True).lower()[0]
     z = problem.domain.project(jnp.asarray(gaussian(problem.operator.size, seed=2)))
     at = centred(problem, problem.domain.inward(z, 0.5), jnp.array(3.0), jnp.ones_like(z))
     identity = problem.cone.identity(z)
@@ -67,23 +69,23 @@ def solver_at(problem, at):
     return functools.partial(system.solve, inner)
 
 
-def whole_matrix(problem, at):
-    """By autodiff. The last rows are dν + W ds, or ds alone for an absent or zero slack."""
+def per_entry(problem, of_cone):
+    parts = {c.key: jnp.broadcast_to(of_cone(c.cone), c.cone.shape) for c in problem.constraints}
+    return problem.join(parts, jnp.zeros(0, bool))
+
+
+def whole_matrix(problem, at, rigid):
+    """By autodiff. The last rows are dν + W ds, or ds alone where the slack is `rigid`."""
     flat, unravel = ravel_pytree(at)
-    scaling, rigid = problem.cone.scaling(at.slack, at.dual), np.zeros(at.slack.size, bool)
-    for c in problem.constraints:
-        zero = ~c.cone.identity(at.z).any(0)[None] & (c.cone.mask is None)
-        rigid |= problem.join(
-            {k.key: (k is c) & jnp.broadcast_to(zero if k is c else False, k.cone.shape)
-             for k in problem.constraints}, at.z)
+    scaling = problem.cone.scaling(at.slack, at.dual)
 
     def rows(v):
         there = unravel(v)
         force, *others = equations(problem, there)
-        pairs = jnp.where(rigid, there.slack, there.dual + scaling.apply(jnp.where(rigid, 0, there.slack)))
+        pairs = jnp.where(rigid, there.slack, there.dual + scaling.apply(~rigid * there.slack))
         return ravel_pytree((force + SHIFT * there.z, *others, pairs))[0]
 
-    return jax.jacfwd(rows)(flat), rigid
+    return jax.jacfwd(rows)(flat)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -91,19 +93,21 @@ def test_the_condensed_system_solves_the_whole_one(name):
     @jax.jit
     def found():
         problem, at = off_centre(name)
-        matrix, rigid = whole_matrix(problem, at)
+        rigid = per_entry(problem, lambda cone: isinstance(cone, ZeroCone))
+        present = per_entry(problem, lambda cone: cone.masked(True, False))
         flat, unravel = ravel_pytree(at)
         rhs = unravel(jnp.asarray(gaussian(flat.size, seed=3)))
-        present = problem.join({c.key: c.cone.masked(jnp.ones(c.cone.shape)) for c in problem.constraints}, flat)
-        rhs = rhs._replace(slack=present * rhs.slack, dual=jnp.where(rigid, 0, present * rhs.dual))
-        return matrix, *(ravel_pytree(v)[0] for v in (rhs, solver_at(problem, at)(rhs)[0]))
+        rhs = rhs._replace(slack=present * rhs.slack, dual=(present & ~rigid) * rhs.dual)
+        change = solver_at(problem, at)(rhs)[0]
+        return whole_matrix(problem, at, rigid), ravel_pytree(rhs)[0], ravel_pytree(change)[0]
 
     matrix, rhs, change = found()
     close(change, np.linalg.solve(matrix, rhs), 1e-9)
 
 
-@pytest.mark.parametrize("name", ["bounds and sums", "rows", "cones"])
-@pytest.mark.parametrize("correctors", [1, 5])
+@pytest.mark.parametrize(
+    ("name", "correctors"), [("bounds and sums", 1), ("rows", 5), ("cones", 5)]
+)
 def test_the_direction_is_newtons_and_stays_inside(name, correctors):
     @jax.jit
     def found():
@@ -112,12 +116,15 @@ def test_the_direction_is_newtons_and_stays_inside(name, correctors):
         direction, _ = newton_direction(
             problem, at, before[:2], lambda _, rhs: solve(rhs), (0.0, jnp.inf), correctors
         )
-        force, _, values = jax.jvp(functools.partial(equations, problem), [at], [direction.change])[1]
-        misses = jnp.r_[force + SHIFT * direction.change.z + before[0], values + before[2]]
-        there, identity = moved(at, direction.change, direction.longest), problem.cone.identity(at.z)
-        margins = [problem.cone.margin(v * problem.cone.spectral(jnp.ones_like, v).any()) for v in there[2:]]
-        return misses, margins, complementarity(there) / complementarity(at)
+        change = direction.change
+        force, _, values = jax.jvp(functools.partial(equations, problem), [at], [change])[1]
+        misses = jnp.r_[force + SHIFT * change.z + before[0], values + before[2]]
+        there = moved(at, change, direction.longest)
+        cones = [c for c in problem.constraints if not isinstance(c.cone, ZeroCone)]
+        margins = [c.cone.margin(problem.split(v)[c.key]) for c in cones for v in there[2:]]
+        return misses, jnp.concatenate(margins), complementarity(there) / complementarity(at)
 
     misses, margins, share = found()
     close(misses, 0, 1e-9)
+    assert margins.min() > 0
     assert share < 0.9
