@@ -24,7 +24,7 @@ from .trace.layout import Layout, PyTree, with_arrays
 from .trace.meshes import on_any_mesh
 from .trace.targets import with_host_or_without
 
-_FEASIBLE_POWER = 1 / 3  # of ε; a pair from another solver may miss its sets by so much
+_FEASIBLE_POWER = 0.3  # of ε; a pair from another solver may miss its sets by so much
 
 
 @jax.jit

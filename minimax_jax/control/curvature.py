@@ -24,9 +24,9 @@ from ..reductions import one_pass, total
 # Of the search, so that it costs little beside the solve: without a stored matrix, each calls f.
 _MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40
 _FLAT_POWER = 0.4  # of ε; beside the gradient, less curvature may be rounding in a zero block
-_NOISE = 4  # in units of √ε, a negative curvature of the scaled block that rounding could explain
+_NOISE = 8**0.5  # in units of √ε, a negative curvature of the scaled block that rounding could explain
 _EXHAUSTED = 1e-8  # of the squared residual; then the probe has no direction left to show
-_ROUNDED = 30  # the same in units of ε, for float32, which cannot get so far
+_ROUNDED = 100  # the same in units of ε, for float32, which cannot get so far
 
 
 class _Search(NamedTuple):

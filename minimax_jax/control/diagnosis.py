@@ -7,7 +7,7 @@ from ..accuracy import accuracy
 from ..kkt.solver import KKTSolver
 from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
-from ..numerics import finite_or_zero, join, ratio, when
+from ..numerics import epsilon, finite_or_zero, join, ratio, when
 from ..reductions import largest, one_pass
 from ..solution import Status
 from . import curvature
@@ -15,7 +15,7 @@ from .progress import Pace
 from .state import Run
 from .status import Finding
 
-_RUNAWAY_POWER = 3  # without a stall the distance must be far³, beyond any solution's last digit
+_RUNAWAY = 100  # over ε, the distance without a stall: beyond any solution's last digit
 _CREEP = 1.5  # the growth, with nothing left to gain, of a point that approaches an infimum
 
 
@@ -93,7 +93,7 @@ def diagnose(
     It is `lost` if a step that cannot be shortened has overflowed or left f's domain.
     """
     progress, level, z, last = run.progress, accuracy(run.point.z), run.point.z, run.measure
-    stuck, limit = progress.stopped(pace, run.steps, patiently=True), level.far**_RUNAWAY_POWER
+    stuck, limit = progress.stopped(pace, run.steps, patiently=True), _RUNAWAY / epsilon(z)
     runaway = lost & (largest(z) > limit * _horizon(run))
     if not problem.domain.compact:
         far = stuck & (progress.marks.distance > limit * _horizon(run))

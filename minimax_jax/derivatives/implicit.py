@@ -35,7 +35,7 @@ from ..trace.targets import with_host_or_without
 from .active_set import ActiveSet, find_active_set, pinned_values
 
 _DAMPING_POWER = 0.75  # of ε: above rounding for a singular matrix, yet quick to refine away
-_SOLVED_POWER = 1 / 3  # of ε; a larger error after refinement shows that there is no solution
+_SOLVED_POWER = 0.3  # of ε; a larger error after refinement shows that there is no solution
 
 _MEMORY = 15  # nearly dependent constraints that a derivative can resolve, for two vectors each
 

@@ -16,7 +16,7 @@ from .direction import TO_BOUNDARY, Direction, advance
 
 _MOST_TRIALS = 10  # together they can shorten a step by 1/ε
 _TOLERATED = 0.5  # the share of a step's promised gain that the model may be wrong by
-_SHRINK = 0.02, 0.5  # the range of one cut, which the error's square root predicts only roughly
+_SHRINK = 0.01, 0.5  # the range of one cut, which the error's square root predicts only roughly
 _SPILL = 0.1  # an entry that stays put still counts for this share of a typical move
 
 

@@ -30,7 +30,7 @@ from .start import start
 
 _SHORT = 0.1  # a step of less than this share has failed, whether the boundary or f cut it
 _CAUTION = 0.01  # the most of the error that the complementarity keeps while the model is inexact
-_OVERDUE = 25  # steps; by then most feasible programs are solved
+_OVERDUE = 30  # steps; by then most feasible programs are solved
 _MOST_CORRECTORS = 5  # later ones rarely lengthen the step
 _MORE_CORRECTORS_FROM = 100  # unknowns; there a factorisation costs many solves
 

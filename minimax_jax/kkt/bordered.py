@@ -17,8 +17,8 @@ from ..reductions import largest, total
 from . import kernels
 from .coupling import Unformed
 
-_MOST_SHIFTS, _GROWTH = 10, 30  # together they take a shift from rounding to the size of an entry
-_SWEEPS = 2  # after only one, a huge entry would still shrink its neighbours
+_MOST_SHIFTS, _GROWTH = 9, 100  # together they take a shift from rounding to the size of an entry
+_SWEEPS = 3  # after only one, a huge entry would still shrink its neighbours
 _ROW_SHIFT_POWER = 0.85  # of ε; the rows' pivots carry the rounding of the whole elimination
 _STIFF_SOLVES = 2  # the second squares the residual of the first
 _HARMLESS = 0.01  # the relative error of a direction that costs an interior method no steps

@@ -18,7 +18,7 @@ from .system import System
 
 # Its columns are computed in groups whose intermediate values hold at most this many entries.
 _MOST_ENTRIES = 2**25
-_RISE_POWER = 0.62  # of ε, the least pivot beside the coupling: the kept block keeps ε^0.38
+_RISE_POWER = 0.6  # of ε, the least pivot beside the coupling: the kept block keeps ε^0.4
 _NOTICEABLE = 10  # a pivot this many times its greatest rise can do without it
 _CHOLESKY_FROM = 128  # rows; below, LU takes about as long and is quicker to compile
 

@@ -10,7 +10,7 @@ from ..numerics import epsilon, loop, probe, ratio, select, varying
 from ..reductions import norm
 
 _MOST_STEPS = 30  # twice what the longest memory in use can profit from
-_PROGRESS = 0.8  # a smaller gain may be noise, or drift along a singular direction
+_PROGRESS = 0.9  # a smaller gain may be noise, or drift along a singular direction
 _ROUNDING = 100  # in units of ε, an error that no step can lower
 
 

@@ -13,12 +13,12 @@ from .factorisers import best_offer, filled, mirrored
 _EPSILON = np.finfo(float).eps
 _SWEEPS = 3  # of Ruiz's scaling; it only weighs the shifts and the residuals
 _MARGIN = 1e3  # by which a neighbour's pivot must outweigh the rounding that it receives
-_SAFE_PIVOT = 1e-7  # the product of two such pivots is clear of ε
+_SAFE_PIVOT = (100 * _EPSILON) ** 0.5  # the product of two such pivots is clear of ε
 _UNSTABLE = 0.1  # the relative residual at which factors are not those of their own matrix
 _RAISES, _RAISE = 2, 100  # of the pivots, after unstable factors; more would spoil the step
 _TOLERANCE = 1e-8  # of a solve; at 1e-6, one degenerate LP in fifty stalls
 _ROUGH = 1e-4  # the same for a predictor, which only sets the correctors' targets
-_MOST_STEPS = 12  # each resolves one flat direction; proofs of infeasibility need about so many
+_MOST_STEPS = 15  # each resolves one flat direction; proofs of infeasibility need about so many
 _MOST_ITERATIONS = 2000  # of MINRES, where the factor does not fit in memory
 
 

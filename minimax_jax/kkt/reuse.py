@@ -14,7 +14,7 @@ from .condensing import NewtonSystem
 from .solver import Factors, KKTSolver
 from .system import System
 
-MOST_UPDATES = 12  # each one costs a solve at every step
+MOST_UPDATES = 15  # each one costs a solve at every step
 _LEAST_COSINE = 1e-3  # an update that is nearly orthogonal to its step would be huge
 
 

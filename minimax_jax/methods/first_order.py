@@ -18,7 +18,7 @@ from .paper.extragradient import extragradient
 _STIFFNESS_LIMIT = 0.9  # of ηℓ; the method converges while that is below 1
 _SLACK, _QUICK_GROWTH = 0.1, 2  # so far below the limit, a doubled step will pass too
 _SNUG, _SLOW_GROWTH = 0.7, 1.05  # nearer the limit, growth would only cost rejected trials
-_RETREAT = 0.25  # of the step, after it left f's domain
+_RETREAT = 0.1  # of the step, after it left f's domain
 _PROBING_LENGTH = 0.01  # of the point's size: short, so that only nearby constraints absorb
 
 

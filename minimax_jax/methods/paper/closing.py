@@ -13,7 +13,7 @@ from .extragradient import extragradient
 
 _STIFFNESS = 0.5  # the paper's η = 1/2ℓ
 _SHARE = 0.5  # of the ε that the acceptance test allows, for a best response
-_FLOOR = 0.05  # of the tolerance; a response is retested, so it need not be exact after a null step
+_FLOOR = 0.1  # of the tolerance; a response is retested, so it need not be exact after a null step
 
 
 def _passed(ruling: Ruling) -> Array:

@@ -19,8 +19,8 @@ from .acceptance import proximal_test
 
 _MOST_ITERATIONS = 100  # a call takes a few, or about twenty to reach rounding
 _REUSE = 1.5  # kept factors serve a λ up to this many times theirs; beyond, they would overshoot
-_SLOW = 0.3  # kept factors are renewed once a correction is this share of the last
-_INWARD = 0.3  # the start's distance from the boundary, as a share of the step
+_SLOW = 0.5  # kept factors are renewed once a correction is this share of the last
+_INWARD = 0.5  # the start's distance from the boundary, as a share of the step
 _SETTLED = 0.6  # the power of ε, between `target` and `acceptable`, that slacks can be brought to
 _AMPLIFIED = 100  # how much a solve may magnify the rounding of z
 _NOISY = 0.4  # the power of ε below which corrections that stop shrinking are rounding

@@ -9,8 +9,8 @@ from ...model.problem import Point, Problem
 from ...numerics import loop, ratio
 from ...reductions import norm
 
-_MOST_TRIALS = 60  # even at the mildest cut, η falls a billionfold
-_AIM = 0.9  # of the limit, so that the next trial is likely to pass
+_MOST_TRIALS = 100  # even at the mildest cut, η falls a billionfold
+_AIM = 0.7  # of the limit, so that the next trial is likely to pass
 _DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.7  # one slope may mislead, and every trial costs a gradient
 
 
