@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .accuracy import accuracy
 from .inputs import Inputs, check_scalar, prepare
 from .kkt.choice import choose
 from .kkt.planning import make_plan
@@ -15,7 +16,7 @@ from .kkt.sparse import Plan
 from .methods.minimizers import ANPE
 from .methods.paper.crn import crn
 from .model.problem import Problem
-from .numerics import epsilon, join, ratio
+from .numerics import join, ratio
 from .reductions import largest
 from .sets.base import Reals
 from .solution import Solution, Status
@@ -23,8 +24,6 @@ from .solve import frozen, run
 from .trace.layout import Layout, PyTree, with_arrays
 from .trace.meshes import on_any_mesh
 from .trace.targets import with_host_or_without
-
-_FEASIBLE_POWER = 0.3  # of ε; a pair from another solver may miss its sets by so much
 
 
 @jax.jit
@@ -106,7 +105,7 @@ def _is_outside(problem: Problem, pair: tuple[PyTree, PyTree]) -> Array:
     misses += [
         ratio(c.violation(z), c.lengths(z, 1 + 0 * z)) for c in problem.priced if not c.epigraph
     ]
-    return largest(join(misses, z)) > epsilon(z) ** _FEASIBLE_POWER * jnp.maximum(1, largest(z))
+    return largest(join(misses, z)) > accuracy(z).floor * jnp.maximum(1, largest(z))
 
 
 def _best_responses(inputs: Inputs, pair: tuple[PyTree, PyTree], tol: Any) -> list[Solution]:

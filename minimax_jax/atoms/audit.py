@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import settings
 from ..accuracy import accuracy, sizes
 from ..model.constraint import Contact, Keyed, Push, substitute
 from ..model.operator import Operator
@@ -17,6 +16,7 @@ from ..model.problem import Point, Problem
 from ..model.variable import Variable
 from ..numerics import probe, ratio, select, varying, when
 from ..reductions import largest
+from ..settings import PROBES, SEARCH_STEPS
 from .expression import Expression
 from .lifting import Lifting
 
@@ -100,7 +100,7 @@ def _around_a_tip(
         (way,) = jax.linear_transpose(forward, z)(t)
         return function.moved(z, -way * ratio(way @ way, jnp.sum(forward(way) ** 2)))
 
-    near = lax.fori_loop(0, settings.SHORT_LOOP, descend, varying(inside))
+    near = lax.fori_loop(0, SEARCH_STEPS, descend, varying(inside))
     offset = accuracy(near).point * size * probe(near, 1)
     return function.moved(near, offset), function.moved(near, -offset)
 
@@ -184,8 +184,6 @@ class KinkAudit:
         # One player at a time, since a weight that the other sets is not held. And at several
         # distances, since a loose `tol` stops a solve well short of a kink.
         players = jnp.arange(1 + max(group.player for group in self.expression.groups))
-        reaches = jnp.geomspace(
-            level.acceptable, level.point**0.5, 1 + settings.PROBES, dtype=z.dtype
-        )
+        reaches = jnp.geomspace(level.acceptable, level.point**0.5, 1 + PROBES, dtype=z.dtype)
         pairs = jnp.repeat(players, reaches.size), jnp.tile(reaches, players.size)
         return lax.map(lambda pair: jumps(*pair), pairs).any()

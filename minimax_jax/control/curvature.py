@@ -11,22 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import settings
+from ..accuracy import accuracy
 from ..kkt import tangents
 from ..kkt.krylov import equilibrate
 from ..kkt.solver import KKTSolver
 from ..kkt.system import LinearMap
 from ..model.constraint import Curvature
 from ..model.problem import Point, Problem
-from ..numerics import epsilon, finite_or_zero, loop, probe, ratio, tiny, when
+from ..numerics import finite_or_zero, loop, probe, ratio, tiny, when
 from ..reductions import one_pass, total
-
-# Of the search, so that it costs little beside the solve: without a stored matrix, each calls f.
-_MOST_STORED_ITERATIONS, _MOST_FREE_ITERATIONS = 300, 40
-_FLAT_POWER = 0.4  # of ε; beside the gradient, less curvature may be rounding in a zero block
-_NOISE = 8**0.5  # in units of √ε, a negative curvature of the scaled block that rounding could explain
-_EXHAUSTED = 1e-8  # of the squared residual; then the probe has no direction left to show
-_ROUNDED = 100  # the same in units of ε, for float32, which cannot get so far
+from ..settings import SEARCH_STEPS, SOLVED, STORED_SEARCH_STEPS, SWEEPS
 
 
 class _Search(NamedTuple):
@@ -54,15 +48,16 @@ def _search(
     least: Array | float = 0.0,
 ) -> Inspection:
     """Conjugate gradients on the scaled, shifted block, which meet any curvature below `least`."""
-    eps, most = epsilon(z), _MOST_STORED_ITERATIONS if solver.factorises else _MOST_FREE_ITERATIONS
-    limit = min(most, 2 * (span.stop - span.start))
-    negligible = eps**_FLAT_POWER * magnitude[span] / jnp.maximum(1, jnp.abs(z[span]))
-    sweeps = jnp.where(least > 0, settings.SWEEPS, 1)  # one is enough to find a curvature's sign
+    most = STORED_SEARCH_STEPS if solver.factorises else SEARCH_STEPS
+    level, limit = accuracy(z), min(most, 2 * (span.stop - span.start))
+    # Beside the gradient, less curvature may be rounding in a zero block.
+    negligible = magnitude[span] / level.far / jnp.maximum(1, jnp.abs(z[span]))
+    sweeps = jnp.where(least > 0, 2 * SWEEPS, 1)  # one is enough to find a curvature's sign
     scale = equilibrate(block, negligible + tiny(z), sweeps)
     if problem.free is not None:
         scale = jnp.where(problem.free[span], scale, 0)
 
-    noise, converged = _NOISE * eps**0.5, max(_EXHAUSTED, _ROUNDED * eps)
+    noise, converged = level.rounding**0.5, max(SOLVED, level.noise)
     shift = jnp.asarray(jnp.where(least > 0, -least, noise), z.dtype)
 
     def unfinished(search: _Search) -> Array:

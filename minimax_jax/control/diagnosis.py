@@ -9,14 +9,12 @@ from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
 from ..numerics import epsilon, finite_or_zero, join, ratio, when
 from ..reductions import largest, one_pass
+from ..settings import GROWN, NOISE
 from ..solution import Status
 from . import curvature
 from .progress import Pace
 from .state import Run
 from .status import Finding
-
-_RUNAWAY = 100  # over ε, the distance without a stall: beyond any solution's last digit
-_CREEP = 1.5  # the growth, with nothing left to gain, of a point that approaches an infimum
 
 
 def solution_distance(
@@ -93,11 +91,13 @@ def diagnose(
     It is `lost` if a step that cannot be shortened has overflowed or left f's domain.
     """
     progress, level, z, last = run.progress, accuracy(run.point.z), run.point.z, run.measure
-    stuck, limit = progress.stopped(pace, run.steps, patiently=True), _RUNAWAY / epsilon(z)
+    stuck = progress.stopped(pace, run.steps, patiently=True)
+    limit = NOISE / epsilon(z)  # beyond any solution's last digit
     runaway = lost & (largest(z) > limit * _horizon(run))
     if not problem.domain.compact:
         far = stuck & (progress.marks.distance > limit * _horizon(run))
-        creeping = (distance > 0) & (largest(z) > _CREEP * progress.marks.anchor_size)
+        # A point that grows with nothing left to gain approaches an infimum.
+        creeping = (distance > 0) & (largest(z) > GROWN * progress.marks.anchor_size)
         runaway |= _may_escape(problem, run) & (far | (creeping & progress.vanished(last)))
     return {
         Finding.STALLED: (stuck & (last.backward <= level.target))

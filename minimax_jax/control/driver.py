@@ -10,6 +10,7 @@ from ..accuracy import accuracy
 from ..model.problem import Point, Problem
 from ..numerics import long_loop, loop, probe, ratio, select, zeros_from
 from ..reductions import one_pass
+from ..settings import FALLBACK_STARTS, NEGLIGIBLE
 from ..solution import History, Stats, Status
 from . import diagnosis, history, stopping
 from .method import Method
@@ -17,21 +18,6 @@ from .monitor import Monitor
 from .progress import NEWTON_PACE
 from .state import Run, Work
 from .status import Finding
-
-_SNAP = 0.01  # the relative length of the gradient step that shows which bounds are active
-
-# Fallback starts as (factor on the start, constant added, size of a random move). They step off a
-# norm's tip, shrink what overflows, and enter a domain such as that of `log`.
-_FALLBACKS = (
-    (1, 0, 0),
-    (1, 0, 1e-3),
-    (0.5, 0, 0.1),
-    (0, 0.5, 0.1),
-    (1e-2, 0, 1e-3),
-    (0, 1e-3, 1e-4),
-    (0, -0.5, 0.1),
-    (0, 10, 1),
-)
 
 
 class Outcome(NamedTuple):
@@ -46,7 +32,7 @@ class Outcome(NamedTuple):
 
 def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
     """The projected start or, if f is not finite there, the first fallback at which it is."""
-    domain, table = problem.domain, jnp.array(_FALLBACKS, z0.dtype)
+    domain, table = problem.domain, jnp.array([(1, 0, 0), *FALLBACK_STARTS], z0.dtype)
 
     def attempt(carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
         count, _, first = carry
@@ -64,7 +50,7 @@ def _polish(monitor: Monitor, run: Run) -> Run:
     """Move the best point onto its active bounds, if that is no worse or ends a stall."""
     problem, best = monitor.problem, run.best
     size, force = one_pass(norms=[best.z, run.magnitude])
-    step = ratio(_SNAP * jnp.maximum(1, size), force)
+    step = ratio(NEGLIGIBLE * jnp.maximum(1, size), force)  # it shows which are active
     point = problem.evaluate(problem.domain.snap(best.z, -step * best.field), best.duals)
     scales, unit = (run.magnitude, run.sensitivity), run.progress.unit
     now = stopping.measure(problem, point, problem.certificate(point), *scales, monitor.tol, unit)

@@ -11,9 +11,10 @@ from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
 from ..numerics import select, when
 from ..reductions import largest
+from ..settings import AT_REST, HALF
 from . import diagnosis, history, stopping
 from .bar import Bar
-from .progress import HALVED, NEWTON_PACE, Pace, Progress
+from .progress import NEWTON_PACE, Pace, Progress
 from .state import Candidate, Run, Work
 from .status import Finding, noted
 from .stopping import Measure
@@ -85,12 +86,12 @@ class Monitor:
         move, from_best = stopping.moves(problem, (run.point, run.best), point)
         progress = before.advance(last, now, size, distance, move, fresh, count, steps)
         optimal = usable & (now.shortfall <= level.target)
-        fell, closing = now.residual <= HALVED * last.residual, before.closing_in(move)
+        fell, closing = now.residual <= HALF * last.residual, before.closing_in(move)
         closer = optimal & closing & fresh
         if self.tol is None:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
-            rested = (move <= stopping.AT_REST) & fell & (count > 0)
+            rested = (move <= AT_REST) & fell & (count > 0)
             optimal &= fresh & (rested | (now.backward == 0))
             run = run.distrust_best(usable & (from_best > 1))
 
@@ -102,7 +103,7 @@ class Monitor:
             progress=select(usable, progress, before._replace(idle=before.idle + steps)),
         )
         # A step that went wrong, or one that recovers from it, is no sign that progress is over.
-        astray = HALVED * now.residual > run.progress.marks.residual
+        astray = HALF * now.residual > run.progress.marks.residual
         astray &= now.backward > level.target
         hovering = (now.backward <= level.acceptable) & ~(astray | fell | closing)
         stopped = run.progress.stopped(self.pace, count, patiently=~hovering) | candidate.stuck

@@ -8,14 +8,24 @@ from jax import Array
 
 from ..accuracy import accuracy
 from ..numerics import epsilon
-from .stopping import AT_REST, Measure
-
-_PROGRESS = 0.9  # an error must fall to this share of its best, since rounding alone moves it
-HALVED = 0.5  # a fall that only real progress explains, even when rounding is all that is left
-_CONTRACTED = 0.6  # of the last move; towards a degenerate solution, Newton steps only halve
-_STALE = 100  # the change of the error or the size that outdates the measured sensitivity
-_LULL = 10  # a slow solve may go one in this many of its steps without progress
-_PATIENCE = 4  # when in doubt, wait this many times as long
+from ..settings import (
+    AT_REST,
+    CONTRACTED,
+    DOUBT,
+    HALF,
+    NESTED_BUDGET,
+    NESTED_SETTLE,
+    NESTED_STEPS,
+    NEWTON_BUDGET,
+    NEWTON_SETTLE,
+    NEWTON_STEPS,
+    PATIENCE,
+    PROGRESS,
+    SLOW_STEPS,
+    SMALL,
+    STALE,
+)
+from .stopping import Measure
 
 
 class Pace(NamedTuple):
@@ -26,10 +36,14 @@ class Pace(NamedTuple):
     patience: int  # without progress, far from rounding, before giving up
     budget: int  # for a subproblem, before Minimax-AIPE makes it easier
 
+    @classmethod
+    def of(cls, max_steps: int, settle: int, budget: int) -> "Pace":
+        return cls(max_steps, settle, round(PATIENCE * max_steps), budget)
 
-NEWTON_PACE = Pace(max_steps=2_000, settle=3, patience=100, budget=60)
-NESTED_PACE = Pace(max_steps=100_000, settle=100, patience=5_000, budget=500)
-SLOW_PACE = NESTED_PACE._replace(max_steps=1_000_000, patience=2**30)
+
+NEWTON_PACE = Pace.of(NEWTON_STEPS, NEWTON_SETTLE, NEWTON_BUDGET)
+NESTED_PACE = Pace.of(NESTED_STEPS, NESTED_SETTLE, NESTED_BUDGET)
+SLOW_PACE = NESTED_PACE._replace(max_steps=SLOW_STEPS, patience=np.iinfo(np.int32).max)
 
 
 class Marks(NamedTuple):
@@ -69,19 +83,19 @@ class Progress(NamedTuple):
     def outdated(self, error: Array, size: Array) -> Array:
         """Whether the sensitivity should be measured again."""
         marks = self.marks
-        return (_STALE * error <= marks.probed_error) | (size > _STALE * marks.probed_size)
+        return (STALE * error <= marks.probed_error) | (size > STALE * marks.probed_size)
 
     def vanished(self, now: Measure) -> Array:
         return now.restricted_gap <= epsilon(now.restricted_gap) * self.unit
 
     def closing_in(self, move: Array) -> Array:
         """Whether the steps still shrink towards a limit, though rounding may hide their gain."""
-        return (self.marks.move > AT_REST) & (move <= _CONTRACTED * self.marks.move)
+        return (self.marks.move > AT_REST) & (move <= CONTRACTED * self.marks.move)
 
     def stopped(self, pace: Pace, steps: Array, patiently: Array | bool = False) -> Array:
         """Whether progress has stopped, after `steps` in all."""
-        wait = jnp.maximum(pace.settle, steps // _LULL)
-        return self.idle >= wait * jnp.where(patiently, _PATIENCE, 1)
+        wait = jnp.maximum(pace.settle, steps // round(1 / SMALL))  # slow solves have lulls
+        return self.idle >= wait * jnp.where(patiently, DOUBT, 1)
 
     def advance(
         self,
@@ -99,9 +113,9 @@ class Progress(NamedTuple):
         errors = jnp.stack([now.residual, jnp.maximum(now.backward, target), now.restricted_gap])
         # The start does not count: moving off the boundary may raise the error.
         least = jnp.stack([marks.residual, marks.backward, marks.restricted_gap])
-        share = jnp.where(now.backward <= accuracy(size).rounding, HALVED, _PROGRESS)
+        share = jnp.where(now.backward <= accuracy(size).rounding, HALF, PROGRESS)
         fell = (total > 0) & (errors < share * least)
-        halved = (now.residual <= HALVED * marks.anchor_error) & ~self.vanished(now)
+        halved = (now.residual <= HALF * marks.anchor_error) & ~self.vanished(now)
         updates = [  # in the order of `Marks`: when each changes, and to what
             (probed, now.residual),
             (probed, size),

@@ -19,8 +19,6 @@ from ..model.problem import Point, Problem
 from ..numerics import epsilon, finite_or_zero, probe, ratio, tiny
 from ..reductions import largest, one_pass
 
-AT_REST = 1e-5  # of the point's size; such a step leaves five digits alone, in either precision
-
 
 class Measure(NamedTuple):
     """How good a point is."""

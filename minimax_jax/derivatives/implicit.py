@@ -30,15 +30,10 @@ from ..model.constraint import ConeConstraint, Keyed, normal
 from ..model.problem import Iterate, Point, Problem
 from ..model.recover import Recover
 from ..numerics import epsilon, finite_or_zero, ratio, tiny, varying
+from ..settings import MEMORY
 from ..trace.layout import PyTree
 from ..trace.targets import with_host_or_without
 from .active_set import ActiveSet, find_active_set, pinned_values
-
-_DAMPING_POWER = 0.75  # of ε: above rounding for a singular matrix, yet quick to refine away
-_SOLVED_POWER = 0.3  # of ε; a larger error after refinement shows that there is no solution
-
-_MEMORY = 15  # nearly dependent constraints that a derivative can resolve, for two vectors each
-
 
 Unknowns = tuple[Array, Keyed, Keyed]
 
@@ -102,7 +97,7 @@ def _nearby_system(problem: Problem, z: Array, active: ActiveSet, transposed: bo
             shifts[key] = cone.masked(step / far)
     problem = dataclasses.replace(active.problem(problem), constraints=tuple(face.values()))
     at = Iterate(z, active.auxiliary, problem.join(slacks, z), problem.join(duals, z))
-    damping = epsilon(z) ** _DAMPING_POWER
+    damping = epsilon(z) / accuracy(z).point  # above rounding, yet quick to refine away
     return problem, NewtonSystem(problem, at, 0.0, shifts, damping=damping, transposed=transposed)
 
 
@@ -167,9 +162,9 @@ def _solve_tangent(
             lambda v: scale * finite_or_zero(ravel_pytree(product(unravel(scale * v)))[0]),
             lambda defect: ratio(ravel_pytree(roughly(unravel(ratio(defect, scale))))[0], scale),
             scale * rhs,
-            _MEMORY if solver.factorises else 1,
+            MEMORY if solver.factorises else 1,
         )
-        return jnp.where(error <= epsilon(z) ** _SOLVED_POWER, scale * solution, jnp.nan)
+        return jnp.where(error <= accuracy(z).floor, scale * solution, jnp.nan)
 
 
 def _unless_failed(converged: Array, rhs: Array, solution: Array) -> Array:

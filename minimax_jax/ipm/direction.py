@@ -11,15 +11,15 @@ from ..model.constraint import Keyed
 from ..model.problem import Iterate, Problem
 from ..numerics import Scalar, loop, ratio, select, tiny
 from ..reductions import total
-
-TO_BOUNDARY = 0.99  # the share of the way that any step may go, so slacks can fall a hundredfold
-_LEAST_MARGIN = 1e-4  # of the way, left by the last steps; a smaller one saves no more of them
-_CENTRING_POWER = 5  # a long predictor needs little centring; Mehrotra's 3 takes more steps
-_LEAST_CENTRING = 0.1  # off the central path, a point of a curved cone has half the digits
-_ROUND_MARGIN = 0.95  # a point next to a curved boundary can only creep along it
-_ROUND_ENOUGH = 0.8  # of a step, in a curved cone; further correctors cost more than they gain
-_STRETCH = 2  # a corrector is built for a step this many times as long as the last one
-_SPREAD = 5  # Gondzio's: products within this factor of the target need no correction
+from ..settings import (
+    CENTRING_POWER,
+    CURVED_ENOUGH,
+    SMALL,
+    SPREAD,
+    STRETCH,
+    TO_BOUNDARY,
+    TO_CURVED_BOUNDARY,
+)
 
 
 class Direction(NamedTuple):
@@ -30,8 +30,8 @@ class Direction(NamedTuple):
     @property
     def longest(self) -> Array:
         """Nearly to the boundary, and nearer still if the other products fall as far."""
-        margin = jnp.clip(self.left, _LEAST_MARGIN, 1 - TO_BOUNDARY)
-        return jnp.minimum(1, (1 - margin) * self.to_boundary)
+        margin = 1 - TO_BOUNDARY
+        return jnp.minimum(1, (1 - jnp.clip(self.left, margin**2, margin)) * self.to_boundary)
 
 
 class _Round(NamedTuple):
@@ -88,30 +88,31 @@ def newton_direction(
 
     def towards(target: Array, rough: Array | bool) -> tuple[Direction, Array]:
         change, products = solve(rough, affine._replace(dual=scaling.divide(target) - at.dual))
-        to_boundary = scaling.max_step(change.slack, change.dual, _STRETCH)
-        to_boundary *= _ROUND_MARGIN if cone.is_curved else 1
+        to_boundary = scaling.max_step(change.slack, change.dual, STRETCH)
+        to_boundary *= TO_CURVED_BOUNDARY if cone.is_curved else 1
         left = ratio(complementarity(moved(at, change, jnp.minimum(to_boundary, 1))), current)
         return Direction(change, to_boundary, left), jnp.int32(products)
 
     if not cone.has_barrier:
         return towards(identity, False)
 
-    enough, pairs = _ROUND_ENOUGH if cone.is_curved else TO_BOUNDARY, degree(problem, at.z)
+    enough, pairs = (CURVED_ENOUGH if cone.is_curved else TO_BOUNDARY, degree(problem, at.z))
 
     def correct(last: _Round) -> _Round:
         change, mu = last.direction.change, last.mu
         # A predictor that was cut short says little about the second-order term of a full step.
-        reach = jnp.minimum(_STRETCH * last.direction.to_boundary, 1)
+        reach = jnp.minimum(STRETCH * last.direction.to_boundary, 1)
         target = mu * identity - reach * scaling.product(change.slack, change.dual)
         if last.target is not None:
             ahead = (at.slack + reach * change.slack) * (at.dual + reach * change.dual)
-            excess = jnp.minimum(ahead - jnp.clip(ahead, mu / _SPREAD, mu * _SPREAD), mu * _SPREAD)
+            low, high = mu / SPREAD, mu * SPREAD
+            excess = jnp.minimum(ahead - jnp.clip(ahead, low, high), high)
             evens = (last.number > 1) & cone.scalar(target)
             target = jnp.where(evens, last.target - identity * excess, target)
         direction, spent = towards(target, last.number == 0)
-        centring = jnp.clip(direction.left, 1 - TO_BOUNDARY, 1) ** _CENTRING_POWER
-        if cone.is_curved:
-            centring = jnp.maximum(centring, _LEAST_CENTRING)
+        centring = jnp.clip(direction.left, 1 - TO_BOUNDARY, 1) ** CENTRING_POWER
+        if cone.is_curved:  # off the central path, its points have half the digits
+            centring = jnp.maximum(centring, SMALL)
         helped = (last.number < 2) | (direction.to_boundary > last.direction.to_boundary)
         short = helped & (direction.to_boundary < enough) & (last.number < correctors)
         return _Round(

@@ -12,12 +12,8 @@ from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
 from ..numerics import Scalar, join, loop, probe, ratio, select, tiny
 from ..reductions import norm, one_pass, total
-from .direction import TO_BOUNDARY, Direction, advance
-
-_MOST_TRIALS = 10  # together they can shorten a step by 1/ε
-_TOLERATED = 0.5  # the share of a step's promised gain that the model may be wrong by
-_SHRINK = 0.01, 0.5  # the range of one cut, which the error's square root predicts only roughly
-_SPILL = 0.1  # an entry that stays put still counts for this share of a typical move
+from ..settings import HALF, LINE_SEARCH_TRIALS, NEGLIGIBLE, SMALL, TO_BOUNDARY
+from .direction import Direction, advance
 
 
 class Search(NamedTuple):
@@ -52,7 +48,7 @@ def line_search(
     at, change, operator, longest = start[1], direction.change, problem.operator, direction.longest
     z, dz, ahead = at.z, change.z, at.dual + longest * change.dual
     typical = norm(dz) / z.size**0.5
-    weights = jnp.abs(dz) + _SPILL * jnp.minimum(jnp.abs(z), typical)
+    weights = jnp.abs(dz) + SMALL * jnp.minimum(jnp.abs(z), typical)  # idle ones count too
     if not problem.domain.exact:  # redundant rows can have huge duals whose normal vectors cancel
         scrambled = at._replace(dual=(at.dual + change.dual) * probe(at.dual))
         response += jnp.abs(problem.stationarity(scrambled, jnp.zeros_like(z), {})[0])
@@ -71,7 +67,7 @@ def line_search(
     if not problem.structure.affine:
         # A barrier that the step leaves as it is excuses no error, or steps would hop across bends.
         gap = jnp.minimum(gap, total(abs(at.slack * change.dual) + abs(change.slack * at.dual)))
-    allowance = _TOLERATED * gain + gap + _infeasibility(problem, z, ahead)
+    allowance = HALF * gain + gap + _infeasibility(problem, z, ahead)
     if not problem.constraints:
         # A Lagrange multiplier at zero gives its equation no weight, though meeting that is the
         # step's work.
@@ -79,9 +75,10 @@ def line_search(
         allowance += jnp.minimum(1, typical) * total(unset * jnp.abs(first))
 
     def attempt(last: Search) -> Search:
-        shrink = jnp.clip(last.misfit**-0.5, *_SHRINK)
+        shrink = jnp.clip(last.misfit**-0.5, NEGLIGIBLE, HALF)
         # A step may land exactly where F is not finite, as at a norm's tip, and be good till then.
-        shrink = jnp.where(jnp.isinf(last.misfit) & (last.gradients == 1), TO_BOUNDARY, shrink)
+        landed = jnp.isinf(last.misfit) & (last.gradients == 1)
+        shrink = jnp.where(landed, TO_BOUNDARY, shrink)
         cut = jnp.where(last.gradients == 0, 1, last.cut * shrink)
         length = cut * longest
         there = advance(problem, at, change, length)
@@ -93,7 +90,6 @@ def line_search(
 
     zero = jnp.zeros_like(longest)
     none = Search(start[0], at._replace(z=None), jnp.int32(0), longest, zero, zero + jnp.inf)
-    last = loop(
-        lambda s: run.running & (s.misfit > 1) & (s.gradients < _MOST_TRIALS), attempt, none
-    )
+    trials = LINE_SEARCH_TRIALS
+    last = loop(lambda s: run.running & (s.misfit > 1) & (s.gradients < trials), attempt, none)
     return select(last.misfit <= 1, last, none._replace(gradients=last.gradients)), gain[1]

@@ -16,12 +16,9 @@ from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
 from ..numerics import finite_or_zero, join, ratio, tiny
 from ..reductions import largest
+from ..settings import FADING, SHIFT_GROWTH, SMALL
 from .direction import complementarity, degree
 from .line_search import Search
-
-_HOLD = 10  # in units of the accuracy's floor, so that what it lets through keeps half its digits
-_FADING = 0.25  # the hold's least fall in a step, so that a distant solution is not kept waiting
-_FASTEST = 100  # the damping's change in a step that says nothing of the right amount
 
 
 class Regularisation(NamedTuple):
@@ -36,7 +33,7 @@ class Regularisation(NamedTuple):
         lengths, rows = jnp.maximum(lengths, sizes(z)), (c for c in problem.priced if c.is_row)
         of_z = jnp.where(problem.domain.bounded_entries(z), 0, 1 / lengths**2)
         of_rows = {c.key: ratio(c.response(z, lengths) * pairs, gap) ** 2 for c in rows}
-        share = _HOLD * accuracy(z).floor / pairs
+        share = accuracy(z).floor / SMALL / pairs  # what it lets through keeps its digits
         static = jax.tree.map(lambda v: share * finite_or_zero(v), (of_z, of_rows))
         return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), static, gap)
 
@@ -59,13 +56,13 @@ class Regularisation(NamedTuple):
 
     def after(self, search: Search, halving: Array, blamed: Array) -> "Regularisation":
         """For the next step. A damping of `halving` would have halved this one."""
-        damping, cut = self.damping, search.cut
-        lowered = damping * jnp.where(cut == 1, jnp.clip(search.misfit**0.5, 1 / _FASTEST, 1), 1)
-        afresh = jnp.maximum(_FASTEST * damping, accuracy(cut).acceptable)
+        damping, cut, most = self.damping, search.cut, SHIFT_GROWTH
+        lowered = damping * jnp.where(cut == 1, jnp.clip(search.misfit**0.5, 1 / most, 1), 1)
+        afresh = jnp.maximum(most * damping, accuracy(cut).acceptable)
         raised = jnp.where(cut > 0, damping + halving * (1 / cut - 1), afresh)
         damping = jnp.where(blamed & (cut < 1), raised, lowered)
         damping = jnp.clip(damping, accuracy(cut).rounding, 1 / tiny(cut))
-        least = jnp.minimum(_FADING * self.complementarity, complementarity(search.at))
+        least = jnp.minimum(FADING * self.complementarity, complementarity(search.at))
         return Regularisation(damping, self.static, least)
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .. import settings
 from ..accuracy import accuracy
 from ..control.state import Run
 from ..control.stopping import magnitude
@@ -18,12 +17,11 @@ from ..model.geometry import Space
 from ..model.problem import Iterate, Point, Problem
 from ..numerics import epsilon, finite_or_zero, join, probe, ratio, select, tiny
 from ..reductions import largest, one_pass
+from ..settings import GENEROSITY, SMALL, SWEEPS, WARMTH
 from .direction import degree
 
-_GENEROSITY = 10  # starting too far out costs a step or two, and too far in costs dozens
-_WARMTH = 3  # the move off the boundary, in multiples of the start's relative error
-_DEEPEST = 0.9  # the share of the way to a set's centre, so that the start still matters
-_LEAST_SLOPE_POWER = 1.5  # of ε; f may be flat only there, and must not overflow elsewhere
+_SWEEPS = 2 * SWEEPS  # a start's units must be right, and not only alike
+_DEEPEST = 1 - SMALL  # the share of the way to a set's centre, so that the start still matters
 
 
 def amplification(problem: Problem, z: Array) -> Array:
@@ -33,7 +31,8 @@ def amplification(problem: Problem, z: Array) -> Array:
     """
     inside = problem.domain.inward(z + (1 + jnp.abs(z)) * probe(z) / 2, _DEEPEST)
     slope = largest(problem.operator.field(inside))
-    slope = jnp.where(slope > 0, jnp.clip(slope, epsilon(z) ** _LEAST_SLOPE_POWER, 1), 1)
+    least = epsilon(z) * accuracy(z).acceptable  # f may be flat only there, and must not overflow
+    slope = jnp.where(slope > 0, jnp.clip(slope, least, 1), 1)
     return jnp.ldexp(jnp.ones_like(slope), 1 - jnp.frexp(slope)[1])
 
 
@@ -50,7 +49,7 @@ def _scales(problem: Problem, solver: KKTSolver, z: Array) -> Array:
             first += solver.product(solver.jacobian(z), dz)
         return join([problem.mask(first), rows(dz)], z)
 
-    return equilibrate(product, jnp.zeros(z.size + values.size, z.dtype), settings.SWEEPS)
+    return equilibrate(product, jnp.zeros(z.size + values.size, z.dtype), _SWEEPS)
 
 
 def _typical(v: Array, groups: Sequence[Array]) -> Array:
@@ -80,7 +79,7 @@ def _lengths(problem: Problem, solver: KKTSolver, point: Point) -> Array:
     if not problem.structure.affine:
         return jnp.maximum(units * operator.per_block(_typical(defects, to_meet)), 1)
     widths = _typical(jnp.where(upper - lower < huge, upper - lower, 0) / units, entries)
-    moves = jnp.maximum(widths, _GENEROSITY * _typical(defects, to_meet))
+    moves = jnp.maximum(widths, GENEROSITY * _typical(defects, to_meet))
     # A start on a bound is really a tiny way off it, which must not pass for a scale.
     least, curved = tiny(z) / epsilon(z), ~jnp.array(problem.structure.zero)
     moves = jnp.where(moves > least, moves, curved * _typical(defects, [~v for v in to_meet]))
@@ -163,7 +162,7 @@ def start(problem: Problem, solver: KKTSolver, run: Run) -> tuple[Iterate, Array
     unsized = any(not p.geometry.bounded and type(p.geometry) is not Space for p in domain.parts)
     if not domain.exact or (unsized and affine):
         lengths, counted = _lengths(problem, solver, point), affine and not solver.stores_products
-        run = run.spend(hessian_products=2 * settings.SWEEPS * counted)
+        run = run.spend(hessian_products=2 * _SWEEPS * counted)
     if problem.operator.epigraphs:
         lengths = jnp.maximum(lengths, _distances(problem, z))
 
@@ -173,7 +172,7 @@ def start(problem: Problem, solver: KKTSolver, run: Run) -> tuple[Iterate, Array
         terms = run.magnitude * (certificate.reach + jnp.abs(z))
         scales = one_pass(sums=[terms], norms=[run.magnitude])
         error = jnp.maximum(*map(ratio, certificate.parts(), scales))
-        fraction = jnp.clip(_WARMTH * error, accuracy(z).target, _DEEPEST)
+        fraction = jnp.clip(WARMTH * error, accuracy(z).target, _DEEPEST)
     inside = problem.evaluate(domain.inward(z, fraction, lengths))
     point = select(inside.is_finite(), inside, point._replace(z=domain.restore(z)))
 
@@ -181,7 +180,7 @@ def start(problem: Problem, solver: KKTSolver, run: Run) -> tuple[Iterate, Array
     gap = problem.certificate(point).restricted_gap(domain, 0.0, jnp.abs(point.z) + margin)
     if problem.operator.epigraphs:
         gap += sum(c @ (s + r) for _, c, s, r in _epigraph_terms(problem, point.z, margin))
-    gap = jnp.where(gap > 0, gap, 1) * (1 if domain.exact else _GENEROSITY)
+    gap = jnp.where(gap > 0, gap, 1) * (1 if domain.exact else GENEROSITY)
     lower, upper = domain.enclosure(z)
     margin = jnp.minimum(margin, fraction * (upper - lower) / 2)
     # Next to a pole on the boundary, as `log` has, the measured sensitivity was far too large.

@@ -17,22 +17,17 @@ from ..accuracy import accuracy, sizes
 from ..control.method import Stepper, Traits
 from ..control.state import Candidate, Run, Work
 from ..kkt.condensing import NewtonSystem
-from ..kkt.reuse import MOST_UPDATES, Kept, Secants, factor_if
+from ..kkt.reuse import Kept, Secants, factor_if
 from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
 from ..numerics import probe, ratio, select
 from ..reductions import total
+from ..settings import CORRECTORS, CORRECTORS_FROM, HALF, NEGLIGIBLE, NEWTON_BUDGET, SMALL
 from .direction import complementarity, newton_direction
 from .line_search import line_search
 from .polishing import can_polish, polished
 from .regularisation import Regularisation, damping_metric
 from .start import start
-
-_SHORT = 0.1  # a step of less than this share has failed, whether the boundary or f cut it
-_CAUTION = 0.01  # the most of the error that the complementarity keeps while the model is inexact
-_OVERDUE = 30  # steps; by then most feasible programs are solved
-_MOST_CORRECTORS = 5  # later ones rarely lengthen the step
-_MORE_CORRECTORS_FROM = 100  # unknowns; there a factorisation costs many solves
 
 
 class State(NamedTuple):
@@ -54,10 +49,11 @@ def _complementarity_limits(
     Above the `least` error so far, it would drive the point out and so raise the error. But an
     overdue solve outside its set may need growing duals, to prove the set empty.
     """
-    error = jnp.maximum(least, (run.steps > _OVERDUE) * state.point.price)
+    overdue = run.steps > HALF * NEWTON_BUDGET
+    error = jnp.maximum(least, overdue * state.point.price)
     # Only a violation can be left here. Aiming higher allows the full step that ends it.
     nearly = run.measure.residual <= run.measure.allowed_residual
-    caution = jnp.minimum(state.misfit + state.regularisation.damping + nearly, _CAUTION)
+    caution = jnp.minimum(state.misfit + state.regularisation.damping + nearly, NEGLIGIBLE)
     return jnp.where(state.blocked, error, jnp.minimum(gap, caution * error)), error
 
 
@@ -73,11 +69,11 @@ class InteriorSteps(Stepper):
         return State(run.point, at._replace(z=None), first, jnp.array(False), unknown, unknown), run
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
-        z, solver, operator = state.point.z, self.monitor.solver, problem.operator
+        z, solver = state.point.z, self.monitor.solver
         if self.m > 1:
             state = state._replace(kept=Kept.none(problem, solver, z))
-        if self.m > 1 and solver.evaluates and operator.signs and not operator.epigraphs:
-            state = state._replace(secants=Secants.none(min(self.m - 1, MOST_UPDATES), z))
+        if self.m > 1 and solver.evaluates:
+            state = state._replace(secants=Secants.none(problem.operator, self.m - 1, z))
         return state, run
 
     def suspend(self, state: State) -> State:
@@ -100,7 +96,7 @@ class InteriorSteps(Stepper):
         )
         inner: Callable[..., Any] = functools.partial(solver.solve, jacobian, reduced, factors)
         if secants is not None:
-            secants = select(stale, secants, Secants.none(len(secants.divisors), z))
+            secants = select(stale, secants, secants.forgotten())
             inner = secants.correct(inner, reduced)
 
         def stationarity(point: Point, at: Iterate) -> tuple[Array, Keyed]:
@@ -115,14 +111,14 @@ class InteriorSteps(Stepper):
         least = certificate.restricted_gap(problem.domain, last.slackness, sizes(z))
         least = jnp.minimum(least, state.least_error)
         limits = _complementarity_limits(state, gap, least, run)
-        large = solver.factorises and reduced.size > _MORE_CORRECTORS_FROM
+        large = solver.factorises and reduced.size > CORRECTORS_FROM
         direction, products = newton_direction(
             problem,
             at,
             stationarity(last, at),
             lambda rough, rhs: system.solve(functools.partial(inner, rough), rhs),
             limits,
-            _MOST_CORRECTORS if large or problem.cone.is_curved else 1,
+            CORRECTORS if large or problem.cone.is_curved else 1,
         )
 
         # Step, and learn from the model's error. A stale Jacobian takes the blame before λ does.
@@ -133,12 +129,12 @@ class InteriorSteps(Stepper):
         if secants is not None:
             defect = problem.mask(point.field - last.field - solver.product(jacobian, point.z - z))
             noise = accuracy(z).rounding * run.magnitude
-            secants = secants.update(point.z - z, reduced.signs * defect, noise)
+            secants = secants.update(reduced, point.z - z, defect, noise)
         if self.m > 1:
-            outdated = search.cut < jnp.where(stale, 1, _SHORT)
+            outdated = search.cut < jnp.where(stale, 1, SMALL)
             work = work._replace(age=jnp.where(outdated, self.m, work.age))
         regularisation = state.regularisation.after(search, halving, blamed=~stale)
-        blocked = search.longest < _SHORT
+        blocked = search.longest < SMALL
         state = State(
             point, search.at, regularisation, blocked, search.misfit, least, kept, secants
         )

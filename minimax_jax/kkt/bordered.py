@@ -14,14 +14,9 @@ from jax import Array, lax
 from ..accuracy import accuracy
 from ..numerics import epsilon, if_any, join, loop, select
 from ..reductions import largest, total
+from ..settings import NEGLIGIBLE, SHIFT_GROWTH, SWEEPS
 from . import kernels
 from .coupling import Unformed
-
-_MOST_SHIFTS, _GROWTH = 9, 100  # together they take a shift from rounding to the size of an entry
-_SWEEPS = 3  # after only one, a huge entry would still shrink its neighbours
-_ROW_SHIFT_POWER = 0.85  # of ε; the rows' pivots carry the rounding of the whole elimination
-_STIFF_SOLVES = 2  # the second squares the residual of the first
-_HARMLESS = 0.01  # the relative error of a direction that costs an interior method no steps
 
 
 class Matrix(NamedTuple):
@@ -56,7 +51,7 @@ class Pivoted(NamedTuple):
         def refine(_: Array, solution: Array) -> Array:
             return solution + kernels.lu_solve(self.lu, rhs - solution @ matrix)
 
-        return self.scale * lax.fori_loop(0, _STIFF_SOLVES, refine, 0 * rhs)
+        return self.scale * lax.fori_loop(0, 2, refine, 0 * rhs)  # which squares the residual
 
 
 class Definite(NamedTuple):
@@ -92,10 +87,12 @@ def _equilibrate(matrix: Matrix, scale: Array, damping: float) -> tuple[Matrix, 
     corner = matrix.corner
     corner = scale**2 * corner if corner.ndim == 1 else scale[:, None] * corner * scale[None]
     last = row_scale[:, None] * matrix.last * row_scale[None]
+    # The rows' pivots carry the rounding of the whole elimination.
+    row_shift = (eps * accuracy(scale).target) ** 0.5
     scaled = matrix._replace(
         corner=kernels.add_diagonal(corner, max(damping, 2 * eps) * matrix.signs),
         rows=row_scale[:, None] * rows,
-        last=kernels.add_diagonal(last, max(damping, eps**_ROW_SHIFT_POWER) * matrix.last_signs),
+        last=kernels.add_diagonal(last, max(damping, row_shift) * matrix.last_signs),
     )
     return scaled, join([scale, row_scale], scale)
 
@@ -114,7 +111,7 @@ def pivoted(matrix: Matrix, damping: float, definite: bool = False) -> Pivoted:
     # Ruiz's scaling. It takes in the rows, or a free variable's tiny diagonal would be a pivot.
     whole, signs = _whole(matrix), join([matrix.signs, matrix.last_signs], matrix.signs)
     scale = jnp.ones_like(signs)
-    for _ in range(_SWEEPS):
+    for _ in range(SWEEPS):
         scale *= _inverse_root(scale * (jnp.abs(whole) * scale[None]).max(1))
     if matrix.last.size:  # a short row on stiff variables would still be lost beside the shift
         scale = scale[: len(matrix.corner)]
@@ -131,10 +128,10 @@ def _shifted_cholesky(matrix: Array) -> tuple[Array, Array]:
         count, shift, _ = carry
         # Flat, or XLA would give the loop's matrix a memory order that needs copies.
         factor = kernels.cholesky(kernels.add_diagonal(matrix, shift)).ravel()
-        return count + 1, _GROWTH * shift, factor
+        return count + 1, SHIFT_GROWTH * shift, factor
 
     def broke_down(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[0] == 0) | (jnp.isnan(carry[2][-1]) & (carry[0] < _MOST_SHIFTS))
+        return (carry[0] == 0) | (jnp.isnan(carry[2][-1]) & (carry[1] < SHIFT_GROWTH))
 
     first = jnp.int32(0), jnp.asarray(accuracy(matrix).rounding, matrix.dtype), matrix.ravel()
     attempts, _, factor = loop(broke_down, attempt, first)
@@ -148,14 +145,14 @@ def _mixed_precision_cholesky(whole: Callable[[Any], Array], shares: Array) -> t
     the diagonal. It also leaves an error that must be small beside each pivot.
     """
     size, eps = shares.size, float(jnp.finfo(jnp.float32).eps)
-    hopeful = largest(1 / jnp.maximum(shares, 0)) < (_HARMLESS / eps) ** 2
+    hopeful = largest(1 / jnp.maximum(shares, 0)) < (NEGLIGIBLE / eps) ** 2
     rough = if_any(
         hopeful,
         lambda: kernels.cholesky(whole(jnp.float32)).ravel(),
         lambda: jnp.zeros(size**2, jnp.float32),
     )
     error = largest(rough[:: size + 1] ** -2) * size**0.5 * eps
-    enough = hopeful & ~jnp.isnan(rough[-1]) & (error < _HARMLESS)
+    enough = hopeful & ~jnp.isnan(rough[-1]) & (error < NEGLIGIBLE)
 
     def accepted() -> tuple[Array, Array]:
         return rough.astype(shares.dtype).reshape(size, size), jnp.int32(0)

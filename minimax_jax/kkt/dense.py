@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..accuracy import accuracy
 from ..model.operator import Operator
-from ..numerics import epsilon, finite_or_zero, join, tiny, when
+from ..numerics import finite_or_zero, join, tiny, when
+from ..settings import SMALL
 from ..trace.units import at_unit
 from . import bordered, kernels
 from .coupling import Border, Unformed, make_border
@@ -18,8 +20,6 @@ from .system import System
 
 # Its columns are computed in groups whose intermediate values hold at most this many entries.
 _MOST_ENTRIES = 2**25
-_RISE_POWER = 0.6  # of ε, the least pivot beside the coupling: the kept block keeps ε^0.4
-_NOTICEABLE = 10  # a pivot this many times its greatest rise can do without it
 _CHOLESKY_FROM = 128  # rows; below, LU takes about as long and is quicker to compile
 
 
@@ -128,7 +128,7 @@ def _raised_pivots(pivots: Array, corner: Array, coupling: Array, likely: bool) 
     Raising it only damps the step, since the right-hand side stays exact. Unless small pivots are
     `likely`, a bound on the rise decides first whether that pass over the coupling is needed.
     """
-    share = epsilon(pivots) ** _RISE_POWER
+    share = accuracy(pivots).resolved
     lengths = jnp.sqrt(jnp.einsum("ij,ij->i", coupling, coupling))
 
     def raised(pivots: Array) -> Array:
@@ -137,7 +137,7 @@ def _raised_pivots(pivots: Array, corner: Array, coupling: Array, likely: bool) 
 
     if likely:
         return raised(pivots)
-    return when(jnp.min(pivots) < _NOTICEABLE * share * jnp.sum(lengths), raised, pivots)
+    return when(jnp.min(pivots) < share * jnp.sum(lengths) / SMALL, raised, pivots)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .. import settings
 from ..numerics import join, probe, when, zeros_from
 from ..reductions import norm
+from ..settings import NEGLIGIBLE
 from . import bordered
 from .dense import Eliminated, square, whole_matrix
 from .solver import Factors
@@ -36,7 +36,7 @@ class Guarded(Eliminated):
         duals = probe(system.row_signs)  # which show whether the rows' shift is too large
         rhs = system.product(lambda v: self.product(jacobian, v), join([known, duals], known))
         found = super()._solve_signed(jacobian, system, reduced, rhs, False)[0]
-        inaccurate = norm(found[: known.size] - known) > settings.HARMLESS * norm(known)
+        inaccurate = norm(found[: known.size] - known) > NEGLIGIBLE * norm(known)
 
         def whole() -> bordered.Pivoted:
             return bordered.pivoted(whole_matrix(self._matrix(jacobian), system), system.damping)

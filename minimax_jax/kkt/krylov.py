@@ -6,12 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..accuracy import accuracy
 from ..numerics import epsilon, loop, probe, ratio, select, varying
 from ..reductions import norm
-
-_MOST_STEPS = 30  # twice what the longest memory in use can profit from
-_PROGRESS = 0.9  # a smaller gain may be noise, or drift along a singular direction
-_ROUNDING = 100  # in units of ε, an error that no step can lower
+from ..settings import MEMORY, PROGRESS
 
 
 def equilibrate(product: Callable[[Array], Array], floor: Array, sweeps: Array | int) -> Array:
@@ -68,12 +66,12 @@ def refined(
             defect,
             last.steps.at[slot].set(step),
             last.images.at[slot].set(image),
-            select(found.error < _PROGRESS * last.best.error, found, last.best),
-            ~(error > _ROUNDING * eps + noise),
+            select(found.error < PROGRESS * last.best.error, found, last.best),
+            ~(error > accuracy(rhs).noise + noise),
         )
 
     def unfinished(last: _State) -> Array:
-        return ~last.exact & (last.number < jnp.minimum(last.best.number + memory, _MOST_STEPS))
+        return ~last.exact & (last.number < jnp.minimum(last.best.number + memory, 2 * MEMORY))
 
     none, zero = jnp.zeros_like(rhs, shape=(memory, rhs.size)), jnp.int32(0)
     first = _State(zero, none[0], rhs, none, none, _Best(zero, none[0], jnp.sign(size)), size == 0)

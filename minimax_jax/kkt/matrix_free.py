@@ -11,15 +11,17 @@ from jax import Array, lax
 
 from ..numerics import Scalar, finite_or_zero, join, loop, probe, ratio, varying
 from ..reductions import norm
+from ..settings import (
+    CHANCE,
+    INEXACT,
+    ITERATIONS_PER_ROW,
+    KRYLOV_ITERATIONS,
+    NEGLIGIBLE,
+    PROBES,
+    SWEEPS,
+)
 from .solver import Factors, KKTSolver
 from .system import LinearMap, System
-
-MOST_ITERATIONS = 2000  # of MINRES; it bounds a solve's time, and each caller judges the result
-_ITERATIONS_PER_ROW = 20  # exact arithmetic would need one, but rounding delays MINRES
-_SWEEPS, _PROBES = 3, 3  # of the scaling, which needs each row's size only roughly
-_CHANCE = 30  # the most by which a row's random samples are believed to fall short of its size
-_TOLERANCE = 1e-3  # of a solve; an inexact Newton step gains about as many digits
-_DOMINANT = 0.99  # of a scaled row; with such a diagonal, the equation stands alone
 
 
 class _Minres(NamedTuple):
@@ -92,7 +94,7 @@ def _denoised(sizes: Array, known: Array, spans: Sequence[slice]) -> Array:
         part = sizes[span]
         typical = jnp.exp(jnp.mean(jnp.log(part), where=jnp.abs(known[span]) < part))
         typical = jnp.where(typical > 0, typical, part)
-        return jnp.fmax(part / 2, jnp.minimum(typical, _CHANCE * part))
+        return jnp.fmax(part / 2, jnp.minimum(typical, CHANCE * part))
 
     return join([*map(of_block, spans), sizes[spans[-1].stop :]], sizes)
 
@@ -101,7 +103,7 @@ def _denoised(sizes: Array, known: Array, spans: Sequence[slice]) -> Array:
 class MatrixFree(KKTSolver):
     """Keeps only the point at which the Jacobian is taken. Memory is linear in the size of f."""
 
-    tolerance: float = _TOLERANCE
+    tolerance: float = INEXACT
 
     factorises = False
 
@@ -122,16 +124,16 @@ class MatrixFree(KKTSolver):
 
         def sweep(index: Array, scale: Array) -> Array:
             def add_sample(sample: Array, total: Array) -> Array:
-                direction = scale * probe(scale, index * _PROBES + sample)
-                return total + jnp.square(scale * operator(direction)) / _PROBES
+                direction = scale * probe(scale, index * PROBES + sample)
+                return total + jnp.square(scale * operator(direction)) / PROBES
 
-            sizes = jnp.sqrt(lax.fori_loop(0, _PROBES, add_sample, varying(jnp.zeros_like(scale))))
+            sizes = jnp.sqrt(lax.fori_loop(0, PROBES, add_sample, varying(jnp.zeros_like(scale))))
             sizes = _denoised(sizes / scale**2, known, self.operator.spans)
             squares = jnp.square(jnp.hypot(sizes, known) * scale**2)
             return jnp.where(squares > 0, scale * lax.rsqrt(jnp.sqrt(squares)), scale)
 
         first = varying(lax.rsqrt(1 + jnp.abs(known)))
-        return Factors(None, lax.fori_loop(0, _SWEEPS, sweep, first), 0, _SWEEPS * _PROBES)
+        return Factors(None, lax.fori_loop(0, SWEEPS, sweep, first), 0, SWEEPS * PROBES)
 
     def _solve_signed(
         self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any
@@ -144,11 +146,11 @@ class MatrixFree(KKTSolver):
         shift = system.damping * join([system.signs, -system.row_signs], rhs)
         # Equations that a barrier dominates are solved first. Their right-hand sides would
         # otherwise set the tolerance, and they are far larger than those of the rest.
-        guess = jnp.where(jnp.abs(known) * scale**2 > _DOMINANT, ratio(rhs, known), 0)
+        guess = jnp.where(jnp.abs(known) * scale**2 > 1 - NEGLIGIBLE, ratio(rhs, known), 0)
         scaled, iterations = minres(
             lambda v: scale * operator(scale * v) + shift * v,
             scale * (rhs - operator(guess)),
             jnp.where(rough, self.tolerance**0.5, self.tolerance),
-            min(MOST_ITERATIONS, _ITERATIONS_PER_ROW * rhs.size),
+            min(KRYLOV_ITERATIONS, ITERATIONS_PER_ROW * rhs.size),
         )
         return guess + scale * scaled, iterations + 1

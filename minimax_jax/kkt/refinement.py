@@ -8,18 +8,20 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import minres
 
+from ..settings import (
+    INEXACT,
+    KRYLOV_ITERATIONS,
+    MEMORY,
+    NOISE,
+    SHIFT_GROWTH,
+    SMALL,
+    SOLVED,
+    SWEEPS,
+)
 from .factorisers import best_offer, filled, mirrored
 
 _EPSILON = np.finfo(float).eps
-_SWEEPS = 3  # of Ruiz's scaling; it only weighs the shifts and the residuals
-_MARGIN = 1e3  # by which a neighbour's pivot must outweigh the rounding that it receives
-_SAFE_PIVOT = (100 * _EPSILON) ** 0.5  # the product of two such pivots is clear of ε
-_UNSTABLE = 0.1  # the relative residual at which factors are not those of their own matrix
-_RAISES, _RAISE = 2, 100  # of the pivots, after unstable factors; more would spoil the step
-_TOLERANCE = 1e-8  # of a solve; at 1e-6, one degenerate LP in fifty stalls
-_ROUGH = 1e-4  # the same for a predictor, which only sets the correctors' targets
-_MOST_STEPS = 15  # each resolves one flat direction; proofs of infeasibility need about so many
-_MOST_ITERATIONS = 2000  # of MINRES, where the factor does not fit in memory
+_SAFE_PIVOT = (NOISE * _EPSILON) ** 0.5  # the product of two such pivots is clear of ε
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
@@ -63,21 +65,21 @@ class Solver:
         self._matrix.data = values[pattern.sources]
         self._sizes.data = np.abs(self._matrix.data)
         scale = np.ones(diagonal.size)
-        for _ in range(_SWEEPS):
+        for _ in range(SWEEPS):
             sums = self._sizes @ scale
             scale = np.sqrt(scale / np.where(sums > 0, sums, 1 / scale))
         self.scale, self._values, self._units = scale, values, signs / scale**2
-        self._shift, self._raises = damping * self._units, 0
+        self._shift, self._boost = damping * self._units, 1
         self._factorise()
 
     def _factorise(self) -> None:
         if self._factoriser is None:
             return
-        places, boost = self.pattern.diagonal, _RAISE**self._raises
+        places, boost = self.pattern.diagonal, self._boost
         pivots, safe = np.abs(self._values[places] / self._units), boost * _SAFE_PIVOT
         # No scaled entry is above 1, so its size bounds its square.
         exposure = self.scale * (self._sizes @ (self.scale / np.maximum(pivots, safe)))
-        least = np.minimum(boost**2 * _MARGIN * _EPSILON * exposure, safe)
+        least = np.minimum(boost**2 * _EPSILON * exposure / INEXACT, safe)
         self._rise = np.maximum(least - pivots, 0) * self._units
         values = self._values.copy()
         values[places] += self._shift + self._rise
@@ -93,28 +95,29 @@ class Solver:
         assert self._factoriser is not None
         step = residual * np.nan if self._broken else self._factoriser.solve(residual / self.scale)
         image = self.scale * (self._matrix @ step + self._shift * step)
-        if not self._tested and self._raises < _RAISES:
+        # Unstable factors get higher pivots, short of those that would spoil the step.
+        if not self._tested and self._boost * _SAFE_PIVOT < INEXACT:
             miss, self._tested = residual - image - self.scale * self._rise * step, True
-            if not _dot(miss, miss) <= _UNSTABLE**2 * _dot(residual, residual):
-                self._raises += 1
+            if not _dot(miss, miss) <= SMALL**2 * _dot(residual, residual):
+                self._boost *= SHIFT_GROWTH
                 self._factorise()
                 return self._step(residual)
         return step, image
 
     def solve(self, rhs: np.ndarray, rough: bool) -> np.ndarray:
         """By generalised conjugate residuals, in the scaled units."""
-        residual, tolerance = self.scale * rhs, _ROUGH if rough else _TOLERANCE
+        residual, tolerance = self.scale * rhs, SOLVED ** (0.5 if rough else 1)
         size = np.abs(residual).max()
         if not 0 < size < np.inf:
             return size * rhs
         residual /= size
         if self._factoriser is None:
             scaled = self._matrix * self.scale * self.scale[:, None]
-            found = minres(scaled, residual, rtol=tolerance, maxiter=_MOST_ITERATIONS)[0]
+            found = minres(scaled, residual, rtol=tolerance, maxiter=KRYLOV_ITERATIONS)[0]
             return size * self.scale * found
         solution, enough = np.zeros_like(rhs), tolerance**2 * _dot(residual, residual)
         earlier: list[tuple[np.ndarray, np.ndarray, float]] = []
-        while len(earlier) < _MOST_STEPS and _dot(residual, residual) > enough:
+        while len(earlier) < MEMORY and _dot(residual, residual) > enough:
             step, image = self._step(residual)
             for old_step, old_image, square in earlier:
                 overlap = _dot(image, old_image) / square

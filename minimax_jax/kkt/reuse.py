@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..model.operator import Operator
 from ..model.problem import Iterate, Problem
 from ..numerics import embed, ratio, select, varying, when, zeros_from
 from ..reductions import norm
+from ..settings import INEXACT, MEMORY
 from . import kernels
 from .condensing import NewtonSystem
 from .solver import Factors, KKTSolver
 from .system import System
-
-MOST_UPDATES = 15  # each one costs a solve at every step
-_LEAST_COSINE = 1e-3  # an update that is nearly orthogonal to its step would be huge
 
 
 class Kept(NamedTuple):
@@ -55,18 +54,22 @@ class Secants(NamedTuple):
     divisors: Array
 
     @classmethod
-    def none(cls, capacity: int, z: Array) -> "Secants":
-        return cls(
-            jnp.int32(0), jnp.zeros((capacity, z.size), z.dtype), jnp.ones(capacity, z.dtype)
-        )
+    def none(cls, operator: Operator, steps: int, z: Array) -> "Secants | None":
+        """Room for what so many `steps` can teach, or None if the updates do not apply."""
+        if operator.signs is None or operator.epigraphs:
+            return None
+        divisors = jnp.ones(min(steps, MEMORY), z.dtype)
+        return cls(jnp.int32(0), jnp.zeros((divisors.size, z.size), z.dtype), divisors)
 
-    def update(self, step: Array, defect: Array, noise: Array) -> "Secants":
-        """Learn that the gradient changed by H step + `defect`, to within `noise` in each entry."""
-        vector = defect - ratio(self.vectors @ step, self.divisors) @ self.vectors
+    def forgotten(self) -> "Secants":
+        return Secants(jnp.int32(0), jnp.zeros_like(self.vectors), jnp.ones_like(self.divisors))
+
+    def update(self, system: System, step: Array, defect: Array, noise: Array) -> "Secants":
+        """Learn that F changed by J step + `defect`, to within `noise` in each entry."""
+        vector = system.signs * defect - ratio(self.vectors @ step, self.divisors) @ self.vectors
         divisor, length = vector @ step, norm(vector)
-        sound = jnp.abs(divisor) > _LEAST_COSINE * jnp.abs(vector) @ jnp.abs(
-            step
-        ) + noise @ jnp.abs(step)
+        # An update that is nearly orthogonal to its step would be huge.
+        sound = jnp.abs(divisor) > (INEXACT * jnp.abs(vector) + noise) @ jnp.abs(step)
         updated = Secants(
             self.used + 1,
             self.vectors.at[self.used].set(ratio(vector, length)),

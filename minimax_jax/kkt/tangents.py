@@ -14,8 +14,9 @@ from ..model.constraint import ConeConstraint
 from ..model.problem import Problem
 from ..numerics import embed, join, ratio
 from ..reductions import norm
+from ..settings import KRYLOV_ITERATIONS
 from . import kernels
-from .matrix_free import MOST_ITERATIONS, minres
+from .matrix_free import minres
 from .solver import KKTSolver
 from .sparse import Sparse
 from .system import LinearMap, Rows, System
@@ -71,7 +72,7 @@ def _by_sparse_solves(
 
     def iterative(v: Array) -> Array:
         missed, pull = jax.vjp(misses, v)
-        forces, _ = minres(lambda nu: misses(*pull(nu)), missed, level.target, MOST_ITERATIONS)
+        forces, _ = minres(lambda nu: misses(*pull(nu)), missed, level.target, KRYLOV_ITERATIONS)
         return keep_sums(v) - pull(forces)[0]
 
     def project(v: Array) -> Array:

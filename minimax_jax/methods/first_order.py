@@ -12,14 +12,9 @@ from ..control.state import Candidate, Run, Work
 from ..model.problem import Point, Problem
 from ..numerics import ratio
 from ..reductions import norm
+from ..settings import NEGLIGIBLE, SMALL, SNUG, STEP_GROWTH, STRETCH
 from ..trace.layout import PyTree
 from .paper.extragradient import extragradient
-
-_STIFFNESS_LIMIT = 0.9  # of ηℓ; the method converges while that is below 1
-_SLACK, _QUICK_GROWTH = 0.1, 2  # so far below the limit, a doubled step will pass too
-_SNUG, _SLOW_GROWTH = 0.7, 1.05  # nearer the limit, growth would only cost rejected trials
-_RETREAT = 0.1  # of the step, after it left f's domain
-_PROBING_LENGTH = 0.01  # of the point's size: short, so that only nearby constraints absorb
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +31,12 @@ class ExtragradientSteps(Stepper):
         return jnp.asarray(guess, z.dtype), run
 
     def step(self, problem: Problem, eta: Array, run: Run) -> tuple[Array, Candidate, Work]:
-        limit = _STIFFNESS_LIMIT if self.size is None else None
+        limit = 1 - SMALL if self.size is None else None  # it converges while ηℓ < 1
         step = extragradient(problem, run.point, eta, limit, run.running)
         if self.size is None:
-            factor = jnp.where(step.stiffness < _SNUG, _SLOW_GROWTH, 1)
-            factor = jnp.where(step.stiffness < _SLACK, _QUICK_GROWTH, factor)
-            eta = step.eta * jnp.where(step.point.is_finite(), factor, _RETREAT)
+            factor = jnp.where(step.stiffness < SNUG, STEP_GROWTH, 1)
+            factor = jnp.where(step.stiffness < SMALL, STRETCH, factor)
+            eta = step.eta * jnp.where(step.point.is_finite(), factor, SMALL)
             eta = jnp.minimum(eta, jnp.finfo(eta.dtype).max ** 0.5)
         candidate = Candidate(step.point, rigid=self.size is not None)
         return eta, candidate, run.work.spend(gradients=step.gradients)
@@ -67,7 +62,8 @@ class ProblemView:
         """The field without the part that the constraints absorb. It is zero only at solutions."""
         operator = self._problem.operator
         point, field = operator.flatten(*z), operator.flatten(*self.field(z))
-        length = ratio(_PROBING_LENGTH * (1 + norm(point)), norm(field))
+        # Short, so that only nearby constraints absorb.
+        length = ratio(NEGLIGIBLE * (1 + norm(point)), norm(field))
         return operator.unflatten(
             ratio(point - self._problem.domain.project(point - length * field), length)
         )

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import settings
 from ..accuracy import accuracy
 from ..cones.base import Cone
 from ..matrices import Matrix, magnitudes, row_lengths
 from ..numerics import finite_or_zero, probe, ratio, varying
 from ..reductions import column_sums
+from ..settings import PROBES
 
 Keyed = dict[int, Array]  # an array for each of some constraints, by their keys
 
@@ -76,9 +76,9 @@ class ConeConstraint:
         """About the length of each column's gradients, if z is in units of `scale`."""
         if self.matrix is not None:
             return row_lengths(self.matrix * scale[None, self.span])
-        moves = jnp.stack([scale * probe(z, seed) for seed in range(settings.PROBES)])
+        moves = jnp.stack([scale * probe(z, seed) for seed in range(PROBES)])
         samples = jax.vmap(jax.linearize(self.tight, z)[1])(varying(moves))
-        return functools.reduce(jnp.hypot, samples).max(0) / settings.PROBES**0.5
+        return functools.reduce(jnp.hypot, samples).max(0) / PROBES**0.5
 
     def response(self, z: Array, sizes: Array) -> Array:
         """About how much each column changes if the entries of z change by `sizes`."""
@@ -90,7 +90,7 @@ class ConeConstraint:
         def change(seed: Array, side: Array) -> Array:
             return jnp.abs(self.tight(z + side * sizes * probe(z, seed)) - self.tight(z))
 
-        sides, seeds = jnp.array([width, -width], z.dtype), jnp.arange(settings.PROBES)
+        sides, seeds = jnp.array([width, -width], z.dtype), jnp.arange(PROBES)
         changes = jax.vmap(jax.vmap(change, (0, None)), (None, 0))(seeds, sides)
         response = finite_or_zero(jnp.fmin(*changes)).max((0, 1)) / width
         # A row too steep for Newton's equations makes the point as unusable as a NaN does.

@@ -8,11 +8,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..accuracy import sizes
+from ..accuracy import accuracy, sizes
 from ..numerics import Scalar, epsilon, tiny
 from ..reductions import largest, norm, one_pass
-
-_ON_BOUND = 100  # in units of ε; an entry this near a huge bound is on it, but for rounding
 
 
 class Geometry(abc.ABC):
@@ -106,7 +104,7 @@ class Interval(Space):
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
         corner = jnp.where(g > 0, self.lower, self.upper)
         # On a half-line, use the bound only where that gives the smaller certificate.
-        near = jnp.abs(corner - z) <= jnp.maximum(1, _ON_BOUND * epsilon(z) * jnp.abs(z))
+        near = jnp.abs(corner - z) <= jnp.maximum(1, accuracy(z).noise * jnp.abs(z))
         reachable = jnp.isfinite(self.upper - self.lower) | near
         return jnp.where(reachable, corner, z), jnp.where(reachable, 0, g)
 

@@ -16,10 +16,9 @@ from jax import Array, lax
 from ..matrices import Entries, take
 from ..model.geometry import Geometry
 from ..numerics import Scalar, loop, tiny, varying
+from ..settings import INNER_ITERATIONS
 
 T = TypeVar("T")
-
-_MOST_FACES = 100  # that a projection tries; it takes about a dozen, even on deep trees
 
 
 @jax.tree_util.register_static
@@ -217,4 +216,4 @@ class Plans(Geometry):
 
         ones = jnp.ones_like(v)
         start = jnp.int32(0), jnp.ones(self.owners.size, bool), v, jnp.array(True)
-        return self.rescale(loop(lambda c: c[3] & (c[0] < _MOST_FACES), on_face, start)[2])
+        return self.rescale(loop(lambda c: c[3] & (c[0] < INNER_ITERATIONS), on_face, start)[2])

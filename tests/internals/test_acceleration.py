@@ -133,7 +133,7 @@ def test_no_epoch_of_a_solve_outlasts_its_cap(patch):
 
 @soak
 def test_a_crn_call_that_does_not_converge_ends_the_solve(patch):
-    patch(crn, "_MOST_ITERATIONS", 1)
+    patch(crn, "INNER_ITERATIONS", 1)
     problem = cases.chain_game(4).problem
     solution = failing(mj.Status.STALLED, problem.solve, method=NPE(8), tol=1e-3)
     assert solution.stats.steps == 1

@@ -14,10 +14,11 @@ from minimax_jax.control.state import Work
 from minimax_jax.inputs import prepare
 from minimax_jax.kkt.choice import choose
 from minimax_jax.methods.paper import aipe
-from minimax_jax.methods.paper.acceptance import SIGMA_SQUARED, proximal_test
+from minimax_jax.methods.paper.acceptance import proximal_test
 from minimax_jax.methods.paper.extragradient import extragradient
 from minimax_jax.methods.paper.npe import Npe
 from minimax_jax.methods.paper.reduction import regularise
+from minimax_jax.settings import SIGMA_SQUARED
 from testbed import cases, sparse_cases
 
 N, RHO = 4, 2.0

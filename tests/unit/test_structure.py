@@ -100,7 +100,7 @@ def check_against_the_hessian(f):
     """Returns how many true claims the analysis made."""
     inputs, _ = prepare(f, {"x0": np.ones(4), "y0": np.ones(4)}, (), (mj.Reals(), mj.Reals()))
     operator = inputs.lower()[0].operator
-    found, gradient = operator.structure, jax.grad(lambda z: f(z[:4], z[4:]))
+    found, gradient = operator.structure, jax.grad(lambda z: inputs.function(z[:4], z[4:]))
 
     @jax.jit
     def hessian(z):  # column by column, as `jax.hessian` cannot batch a reference

@@ -10,8 +10,7 @@ from ...accuracy import accuracy, sizes
 from ...model.problem import Point, Problem
 from ...numerics import Scalar, tiny
 from ...reductions import one_pass
-
-SIGMA_SQUARED = 0.8  # any value below 1 keeps the rate, and a looser test passes sooner
+from ...settings import SIGMA_SQUARED
 
 
 class Verdict(NamedTuple):
@@ -46,7 +45,8 @@ def proximal_test(
     noise = accuracy(z).rounding * jnp.abs(g) * sizes(z)
     terms = (g + lam * step - lam / 2 * miss) * miss + slackness - noise
     gain, squared = one_pass([terms, step * step])
-    accepted = 2 * (jnp.maximum(gain, 0) + jnp.maximum(inexact, 0)) < SIGMA_SQUARED * lam * squared
+    error = jnp.maximum(gain, 0) + jnp.maximum(inexact, 0)
+    accepted = 2 * error < SIGMA_SQUARED * lam * squared
     return Verdict(accepted, extragradient, lam, gain, jnp.asarray(inexact, z.dtype))
 
 

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from ...accuracy import accuracy
 from ...numerics import Scalar, long_loop, ratio, select
+from ...settings import SMALL
 
 Carry = TypeVar("Carry")
 
-_RESTART_FACTOR = 0.1  # a restart for each digit gained drops stale momentum, and is rare
 _EPOCH_CONSTANT = 30  # of Theorem 4.1's O((γ/μ)^(2/7)); docs/guarantees.md derives it
 
 
@@ -107,8 +107,8 @@ def aipe_restart(
         # Near the solution, values tie up to rounding; the later point is then the better one.
         better = ~prox.valid | (prox.value <= best_value + accuracy(z).rounding * abs(prox.value))
         best, best_value = select(better, (prox.z, prox.value), (best, best_value))
-        low = prox.error <= goal
-        goal = jnp.where(prox.valid, jnp.where(low, _RESTART_FACTOR * prox.error, goal), jnp.inf)
+        low = prox.error <= goal  # a restart for each digit gained drops stale momentum
+        goal = jnp.where(prox.valid, jnp.where(low, SMALL * prox.error, goal), jnp.inf)
         restart = ~prox.valid | (low & (length > 0)) | (length + 1 >= cap)
         onward = _Epoch.of(step(state, prox, project), best, best_value, length + 1, goal)
         return select(restart, _Epoch.of(initial(best), best, jnp.inf, 0, goal), onward), carry

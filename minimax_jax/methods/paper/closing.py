@@ -8,12 +8,11 @@ from ...control.state import Candidate, Run
 from ...model.problem import Problem
 from ...numerics import select, tiny, when
 from ...reductions import norm
-from .acceptance import SIGMA_SQUARED, inexactness
+from ...settings import HALF, SIGMA_SQUARED, SMALL
+from .acceptance import inexactness
 from .extragradient import extragradient
 
 _STIFFNESS = 0.5  # the paper's η = 1/2ℓ
-_SHARE = 0.5  # of the ε that the acceptance test allows, for a best response
-_FLOOR = 0.1  # of the tolerance; a response is retested, so it need not be exact after a null step
 
 
 def _passed(ruling: Ruling) -> Array:
@@ -57,8 +56,10 @@ def close(
     z, measure = closed.point.z, closed.measure
     response = problem.freeze(player, z)
     length = norm(z[problem.operator.spans[player]] - cubic.center)
-    delta = _SHARE * SIGMA_SQUARED / 2 * cubic.weight * length**3
-    delta += _FLOOR * (measure.allowed_gap + measure.allowed_residual)
+    # Part of the ε that the acceptance test allows. A response is retested, so after a null step
+    # it need not be exact.
+    delta = HALF * SIGMA_SQUARED / 2 * cubic.weight * length**3
+    delta += SMALL * (measure.allowed_gap + measure.allowed_residual)
 
     def responds(run: Run) -> Rulings:
         return (Ruling(inexactness(response, 1 - player, run.point, run.magnitude) <= delta),)

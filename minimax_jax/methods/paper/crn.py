@@ -7,23 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...accuracy import accuracy
-from ...ipm.direction import TO_BOUNDARY, advance, complementarity, newton_direction
+from ...ipm.direction import advance, complementarity, newton_direction
 from ...ipm.start import centred
 from ...kkt.condensing import NewtonSystem
 from ...kkt.reuse import Kept, factor_if
 from ...kkt.solver import KKTSolver
 from ...model.problem import Iterate, Point, Problem
-from ...numerics import Scalar, embed, epsilon, loop, ratio, select, tiny
+from ...numerics import Scalar, embed, loop, ratio, select, tiny
 from ...reductions import largest, norm
+from ...settings import GROWN, HALF, INNER_ITERATIONS, NOISE, TO_BOUNDARY
 from .acceptance import proximal_test
-
-_MOST_ITERATIONS = 100  # a call takes a few, or about twenty to reach rounding
-_REUSE = 1.5  # kept factors serve a λ up to this many times theirs; beyond, they would overshoot
-_SLOW = 0.5  # kept factors are renewed once a correction is this share of the last
-_INWARD = 0.5  # the start's distance from the boundary, as a share of the step
-_SETTLED = 0.6  # the power of ε, between `target` and `acceptable`, that slacks can be brought to
-_AMPLIFIED = 100  # how much a solve may magnify the rounding of z
-_NOISY = 0.4  # the power of ε below which corrections that stop shrinking are rounding
 
 
 class CrnStep(NamedTuple):
@@ -66,12 +59,7 @@ def crn(
     for as long as that converges quickly, so the answer is the same. It ends at rounding, or once
     the model's error is this `precision` of λ‖s‖.
     """
-    domain, field, eps, level = (
-        problem.domain,
-        problem.field(center),
-        epsilon(center.z),
-        accuracy(center.z),
-    )
+    domain, field, level = problem.domain, problem.field(center), accuracy(center.z)
 
     def model(z: Array) -> tuple[Array, Array]:
         step = z - center.z
@@ -81,10 +69,9 @@ def crn(
 
     def newton(it: _Iterate) -> _Iterate:
         (value, lam), step = it.model, it.at.z - center.z
-        length, stale = (
-            norm(step),
-            jnp.array(False) if it.kept is None else lam < _REUSE * it.kept.shift,
-        )
+        # With the factors of a much smaller λ, the iteration would overshoot.
+        stale = jnp.array(False) if it.kept is None else lam < GROWN * it.kept.shift
+        length = norm(step)
         system = NewtonSystem(problem, it.at, lam + tiny(step), {}, cubics_at=center.z)
         due = ~stale & active & ~it.done
         factors, kept = factor_if(due, solver, jacobian, system.reduced, it.kept, lam)
@@ -105,20 +92,20 @@ def crn(
         )
         gap = complementarity(it.at)
         closeness = ratio(gap, lam * length**2)
-        fraction = 1 - jnp.clip(closeness, eps**_NOISY, 1 - TO_BOUNDARY)
+        fraction = 1 - jnp.clip(closeness, 1 / level.far, 1 - TO_BOUNDARY)
         stride = jnp.minimum(1, fraction * direction.to_boundary)
         at = advance(problem, it.at, direction.change, stride)
 
         z, move, size = at.z, norm(direction.change.z), norm(it.at.z)
         rounding = level.rounding * size
-        slow = move > _SLOW * it.move
+        slow = move > HALF * it.move
         settled = move <= level.target * length + rounding
         # On the boundary of a curved cone, a point has half the digits.
-        noise = _AMPLIFIED * (level.acceptable * size if problem.cone.is_curved else rounding)
-        settled |= ~stale & (move >= it.move) & (move <= eps**_NOISY * length + noise)
+        noise = NOISE * (level.acceptable * size if problem.cone.is_curved else rounding)
+        settled |= ~stale & (move >= it.move) & (move <= length / level.far + noise)
         gap = complementarity(at)
         scale = jnp.abs(field) @ (jnp.abs(step) + jnp.abs(z)) + lam * length**2
-        settled &= gap <= eps**_SETTLED * scale + tiny(z) ** 0.5
+        settled &= gap <= level.resolved * scale + tiny(z) ** 0.5
         value, lam = model(z)
         if precision is not None:
             step = z - center.z
@@ -128,7 +115,7 @@ def crn(
             kept = kept._replace(shift=jnp.where(slow & stale, 0, kept.shift))
         sound = jnp.isfinite(move + gap)
         return _Iterate(
-            jnp.where(sound, it.number + 1, _MOST_ITERATIONS),
+            jnp.where(sound, it.number + 1, INNER_ITERATIONS),
             *select(sound, (at, (value, lam)), (it.at, it.model)),
             move,
             sound & settled,
@@ -143,7 +130,7 @@ def crn(
     lam = jnp.maximum(lam, ratio(norm(field), jnp.asarray(expected_length, field.dtype)))
     z = domain.project(center.z - ratio(field, lam))
     length = norm(z - center.z)
-    fraction = jnp.clip(_INWARD * length / jnp.maximum(1, largest(z)), eps**_SETTLED, _INWARD)
+    fraction = jnp.clip(HALF * length / jnp.maximum(1, largest(z)), level.resolved, HALF)
     z = domain.inward(z, fraction)
     at_start = model(z)
     gap = jnp.abs(at_start[0]) @ (jnp.abs(z - center.z) + length / z.size)
@@ -151,7 +138,7 @@ def crn(
     zero = jnp.int32(0)
     unknown = jnp.full_like(length, jnp.inf)
     first = _Iterate(zero, at, at_start, unknown, jnp.array(False), kept, zero, zero)
-    last = loop(lambda it: active & ~it.done & (it.number < _MOST_ITERATIONS), newton, first)
+    last = loop(lambda it: active & ~it.done & (it.number < INNER_ITERATIONS), newton, first)
     value, lam = last.model
     products = last.hessian_products + (0 if solver.stores_products else 1)
     return CrnStep(last.at.z, -value, lam, last.done, last.kept, last.factorizations, products)

@@ -8,10 +8,7 @@ from jax import Array
 from ...model.problem import Point, Problem
 from ...numerics import loop, ratio
 from ...reductions import norm
-
-_MOST_TRIALS = 100  # even at the mildest cut, η falls a billionfold
-_AIM = 0.7  # of the limit, so that the next trial is likely to pass
-_DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.7  # one slope may mislead, and every trial costs a gradient
+from ...settings import INNER_ITERATIONS, SMALL, SNUG
 
 
 class EgStep(NamedTuple):
@@ -31,8 +28,7 @@ def extragradient(
     def trial(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, eta, stiffness, _ = carry
         if limit is not None:
-            shrink = jnp.clip(_AIM * limit / stiffness, _DEEPEST_CUT, _MILDEST_CUT)
-            shrink = jnp.where(jnp.isfinite(stiffness), shrink, _DEEPEST_CUT)
+            shrink = jnp.fmax(SNUG * limit / stiffness, SMALL)  # one slope may mislead
             eta = jnp.where(count == 0, eta, eta * shrink)
         half = problem.evaluate(project(start.z - eta * field))
         half_field = problem.field(half)
@@ -43,7 +39,7 @@ def extragradient(
     if limit is None:
         carry = trial(carry)
     else:
-        carry = loop(lambda c: active & (c[2] > limit) & (c[0] < _MOST_TRIALS), trial, carry)
+        carry = loop(lambda c: active & (c[2] > limit) & (c[0] < INNER_ITERATIONS), trial, carry)
     count, eta, stiffness, half_field = carry
     point = problem.evaluate(project(start.z - eta * half_field))
     return EgStep(point, (start.z - point.z) / eta - half_field, eta, stiffness, count + 1)

@@ -12,8 +12,7 @@ from jax import Array
 from ...model.problem import Point, Problem
 from ...numerics import ratio
 from ...reductions import one_pass
-
-_REACH = 2  # a secant is followed for at most this many times its own length
+from ...settings import STRETCH
 
 
 class Forecast(NamedTuple):
@@ -30,6 +29,7 @@ class Forecast(NamedTuple):
         """x repeats its step from the new centre, and y responds as it did last time."""
         span = problem.operator.spans[0]
         x, last = center + self.step, self.change[span]
-        share = jnp.clip(ratio(*one_pass([(x - z[span]) * last, last * last])), -_REACH, _REACH)
+        share = ratio(*one_pass([(x - z[span]) * last, last * last]))
+        share = jnp.clip(share, -STRETCH, STRETCH)
         guess = (z + share * self.change).at[span].set(x)
         return problem.evaluate(problem.domain.project_inside(guess))

@@ -16,10 +16,8 @@ from ...control.state import Candidate, Run, Work
 from ...kkt.reuse import Kept
 from ...model.problem import Point, Problem
 from ...numerics import Scalar, ratio, select
+from ...settings import HALF, INEXACT
 from .crn import CrnStep, crn
-
-_RESTART_FACTOR = 0.5  # Theorem E.1's epochs halve the distance
-_PRECISION = 1e-3  # of λ‖s‖, for CRN's error; so small a one leaves the number of calls as it is
 
 
 def counted_crn(
@@ -48,7 +46,7 @@ def counted_crn(
         active=run.running,
         kept=kept,
         expected_length=expected_length,
-        precision=_PRECISION,
+        precision=INEXACT,
     )
     return step, work.spend(
         factorizations=step.factorizations, hessian_products=step.hessian_products
@@ -104,7 +102,7 @@ class Npe(Stepper):
 
         # The theorem bounds the average's error, so an epoch ends when that has fallen.
         error = problem.certificate(average).error()
-        restart = error <= _RESTART_FACTOR * state.epoch_error
+        restart = error <= HALF * state.epoch_error  # as Theorem E.1's epochs do
         state = State(
             select(restart, average, select(center.is_finite(), center, state.center)),
             average.z,
