@@ -102,3 +102,9 @@ def norm(v: Array) -> Array:
 def largest(v: Array) -> Array:
     """The largest size of an entry, or zero if there is none."""
     return one_pass(maxima=[jnp.abs(v).ravel()])[0] if v.size else jnp.zeros((), v.dtype)
+
+
+def has_finite_norm(v: Array) -> Array:
+    """Whether `norm` can take it."""
+    most = float(jnp.finfo(v.dtype).max)
+    return largest(v) < (most if v.dtype == jnp.float32 else most**0.5) / v.size**0.5

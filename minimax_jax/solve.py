@@ -31,7 +31,7 @@ from .methods.minimizers import AIPE, ANPE
 from .methods.recipe import Minimizer, SaddleMethod
 from .model.problem import Problem
 from .notices import warn
-from .numerics import varying
+from .numerics import finite_or_zero, varying
 from .sets.base import Reals, covering
 from .sets.catalogue import is_bounded
 from .solution import Solution, Status, spelled
@@ -99,9 +99,9 @@ def _solve_by(
         end = drive(built, lambda cautious: build(inputs.lower(cautious)[0])[0], z0, needs.snapshot)
         multipliers = jax.tree.map(lambda v: v / unit, recover(*problem.duals(end.point)))
     pair, names = problem.operator.unflatten(end.point.z), jnp.asarray(spelled([]))
-    fields = end.status, end.stats, end.history, end.infeasibility, names
+    fields = end.status, end.record[3], end.history, finite_or_zero(end.point.infeasibility), names
     found = Found(end.point, None, end.status == Status.CONVERGED, unit, end.cautious, None)
-    return Solution(*pair, *end.record, *fields, *multipliers), found  # type: ignore[call-arg]
+    return Solution(*pair, *end.record[:3], *fields, *multipliers), found  # type: ignore[call-arg]
 
 
 def _described(problem: Problem) -> str:

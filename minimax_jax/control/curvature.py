@@ -53,7 +53,7 @@ def _search(
     # Beside the gradient, less curvature may be rounding in a zero block.
     negligible = magnitude[span] / level.far / jnp.maximum(1, jnp.abs(z[span]))
     sweeps = jnp.where(least > 0, 2 * SWEEPS, 1)  # one is enough to find a curvature's sign
-    scale = equilibrate(block, negligible + tiny(z), sweeps)
+    scale = equilibrate(block, negligible + tiny(z), sweeps, redraw=False)
     if problem.free is not None:
         scale = jnp.where(problem.free[span], scale, 0)
 

@@ -8,10 +8,10 @@ from jax import Array
 
 from ..accuracy import accuracy
 from ..model.problem import Point, Problem
-from ..numerics import long_loop, loop, probe, ratio, select, zeros_from
+from ..numerics import long_loop, loop, probe, select, tiny, zeros_from
 from ..reductions import one_pass
 from ..settings import FALLBACK_STARTS, NEGLIGIBLE
-from ..solution import History, Stats, Status
+from ..solution import History, Status
 from . import diagnosis, history, stopping
 from .method import Method
 from .monitor import Monitor
@@ -22,24 +22,20 @@ from .status import Finding
 
 class Outcome(NamedTuple):
     point: Point
-    record: Array  # its value, gap and residual
-    infeasibility: Array
+    record: history.Record
     status: Array
-    stats: Stats
     history: History | None
     cautious: Array  # whether the point is of the cautious lowering
 
 
 def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
-    """The projected start or, if f is not finite there, the first fallback at which it is."""
-    domain, table = problem.domain, jnp.array([(1, 0, 0), *FALLBACK_STARTS], z0.dtype)
+    """The first of the projected start and the fallbacks where f is finite, or else the start."""
+    domain, table = problem.domain, jnp.array([(1, 0, 0), *FALLBACK_STARTS, (1, 0, 0)], z0.dtype)
 
     def attempt(carry: tuple[Array, Array, Point]) -> tuple[Array, Array, Point]:
-        count, _, first = carry
-        factor, constant, jitter = table[count]
+        factor, constant, jitter = table[count := carry[0]]
         point = problem.evaluate(domain.project_inside(factor * z0 + constant + jitter * probe(z0)))
-        finite = point.is_finite()
-        return count + 1, finite, select((count == 0) | finite, point, first)
+        return count + 1, point.is_finite(), point
 
     none = jnp.int32(0), jnp.array(False), zeros_from(problem.evaluate, z0)
     count, _, point = loop(lambda c: ~c[1] & (c[0] < len(table)), attempt, none)
@@ -50,7 +46,7 @@ def _polish(monitor: Monitor, run: Run) -> Run:
     """Move the best point onto its active bounds, if that is no worse or ends a stall."""
     problem, best = monitor.problem, run.best
     size, force = one_pass(norms=[best.z, run.magnitude])
-    step = ratio(NEGLIGIBLE * jnp.maximum(1, size), force)  # it shows which are active
+    step = NEGLIGIBLE * jnp.maximum(1, size) / (force + tiny(size))  # it shows which are active
     point = problem.evaluate(problem.domain.snap(best.z, -step * best.field), best.duals)
     scales, unit = (run.magnitude, run.sensitivity), run.progress.unit
     now = stopping.measure(problem, point, problem.certificate(point), *scales, monitor.tol, unit)
@@ -120,11 +116,10 @@ def drive(method: Method, build: Callable[[Any], Method], z0: Array, snapshot: b
         run, cautious = _with_a_cautious_attempt(build, run)
     else:
         run = _attempt(method, run)
-    best, status, counts = run.best_measure, run.status, run.work.counts
+    best, status = run.best_measure, run.status
     gap = jnp.where(status == Status.NOT_CONVEX_CONCAVE, jnp.inf, best.gap)
-    record = monitor.record(run.best, best._replace(gap=gap))
+    record = monitor.record(run.best, best._replace(gap=gap), run.work)
     if monitor.bar is not None:
         monitor.bar.finish(run.steps, record[1], record[2], status)
-    log = None if run.log is None else history.finish(run.log, (record, counts))
-    missed = best.infeasibility / monitor.problem.unit
-    return Outcome(run.best, record, missed, status, Stats(*counts), log, cautious)
+    log = None if run.log is None else history.finish(run.log, record)
+    return Outcome(run.best, record, status, log, cautious)

@@ -9,7 +9,7 @@ from jax import Array
 from ..numerics import select
 from ..solution import History, Stats
 
-Record = tuple[Array, Array]  # the value, the gap and the residual; and the counts
+Record = tuple[Array, Array, Array, Stats]  # the first fields of a `History`
 
 
 class Log(NamedTuple):
@@ -40,9 +40,8 @@ def append(log: Log, step: Array, record: Record) -> Log:
 def finish(log: Log, record: Record) -> History:
     """End the history on `record`, which replaces a record of the same step or the last slot."""
     size = log.records[0].shape[0]
-    same_step = log.records[1][log.length - 1, 0] == record[1][0]
+    same_step = log.records[-1].steps[log.length - 1] == record[-1].steps
     last = jnp.clip(log.length - same_step, 0, size - 1)
     rows = jnp.minimum(jnp.arange(size), last)
-    measures, counts = jax.tree.map(lambda part: part[rows], _write(log.records, last, record))
-    value, gap, residual = measures.T
-    return History(value, gap, residual, Stats(*counts.T), last + 1)
+    records: Record = jax.tree.map(lambda part: part[rows], _write(log.records, last, record))
+    return History(*records, last + 1)

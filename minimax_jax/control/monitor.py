@@ -14,6 +14,7 @@ from ..reductions import largest
 from ..settings import AT_REST, HALF
 from . import diagnosis, history, stopping
 from .bar import Bar
+from .history import Record
 from .progress import NEWTON_PACE, Pace, Progress
 from .state import Candidate, Run, Work
 from .status import Finding, noted
@@ -42,11 +43,11 @@ class Monitor:
         progress, zero, usable = Progress.unknown(z), jnp.zeros_like(z[0]), failed == 0
         sensitivity = stopping.sensitivity(problem, point, 0, None)
         magnitude, now = self._measure(point, problem.certificate(point), sensitivity, progress)
-        unknown = Measure(*[zero + jnp.inf] * len(now))._replace(infeasibility=zero)
+        unknown = Measure(*[zero + jnp.inf] * len(now))
         progress = progress.advance(unknown, now, largest(z), zero, zero, usable, 0, 0)
-        measures = jnp.stack([jnp.stack(select(usable, now, unknown))] * 2)
-        log = history.empty(self.history, (measures[0, :3], work.counts)) if self.history else None
-        run = Run(point, point, measures, failed, work, sensitivity, magnitude, progress, log)
+        first = jnp.stack(select(usable, now, unknown))
+        log = history.empty(self.history, self.record(point, now, work)) if self.history else None
+        run = Run(point, point, (first, first), failed, work, sensitivity, magnitude, progress, log)
         # Without `tol`, a point that is not exact needs a step to confirm it.
         optimal = (now.shortfall <= level.target) & (self.tol is not None or now.backward == 0)
         run = run.note({Finding.OPTIMAL: optimal, Finding.EXHAUSTED: self.max_steps <= 0}, usable)
@@ -116,12 +117,13 @@ class Monitor:
         found |= {Finding.OPTIMAL: optimal, Finding.EXHAUSTED: count >= self.max_steps}
         return self._report(run.note(found, running), point, now)
 
-    def record(self, point: Point, measure: Measure) -> Array:
-        """The value, the gap and the residual, in the user's units."""
-        return jnp.stack([point.value, measure.gap, measure.residual]) / self.problem.unit
+    def record(self, point: Point, measure: Measure, work: Work) -> Record:
+        """In the user's units."""
+        unit = self.problem.unit
+        return point.value / unit, measure.gap / unit, measure.residual / unit, work.stats
 
     def _report(self, run: Run, point: Point, now: Measure) -> Run:
-        record = self.record(point, now)
+        record = self.record(point, now, run.work)
         if self.bar is not None:
             error, goal = now.residual, self.tol
             excess = now.backward / accuracy(error).target if goal is None else error / goal
@@ -129,4 +131,4 @@ class Monitor:
             run = run.note({Finding.EXHAUSTED: interrupted})
         if run.log is None:
             return run
-        return run._replace(log=history.append(run.log, run.steps, (record, run.work.counts)))
+        return run._replace(log=history.append(run.log, run.steps, record))

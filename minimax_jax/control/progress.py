@@ -110,11 +110,11 @@ class Progress(NamedTuple):
     ) -> "Progress":
         """The progress after `steps` more steps, which make `total`."""
         marks, target = self.marks, accuracy(size).target
-        errors = jnp.stack([now.residual, jnp.maximum(now.backward, target), now.restricted_gap])
+        errors = now.residual, jnp.maximum(now.backward, target), now.restricted_gap
         # The start does not count: moving off the boundary may raise the error.
-        least = jnp.stack([marks.residual, marks.backward, marks.restricted_gap])
+        least = marks.residual, marks.backward, marks.restricted_gap
         share = jnp.where(now.backward <= accuracy(size).rounding, HALF, PROGRESS)
-        fell = (total > 0) & (errors < share * least)
+        fell = [(total > 0) & (new < share * old) for new, old in zip(errors, least, strict=True)]
         halved = (now.residual <= HALF * marks.anchor_error) & ~self.vanished(now)
         updates = [  # in the order of `Marks`: when each changes, and to what
             (probed, now.residual),
@@ -131,5 +131,5 @@ class Progress(NamedTuple):
         for place, (due, new) in enumerate(updates):  # XLA would not fuse so long a `stack`
             stacked = jnp.where(due & (places == place), new, stacked)
         # A point that meets the target needs no more progress, only confirmation.
-        progress = jnp.any(fell) & (now.shortfall > target)
+        progress = (fell[0] | fell[1] | fell[2]) & (now.shortfall > target)
         return Progress(stacked, jnp.where(progress, 0, self.idle + steps))

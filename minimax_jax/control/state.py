@@ -1,5 +1,6 @@
 """The record that every loop shares: the latest and the best point, the work and the findings."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from ..accuracy import accuracy
 from ..kkt.solver import KKTSolver
 from ..model.problem import Point
 from ..numerics import select, when
-from ..solution import COUNTS
+from ..solution import COUNTS, Stats
 from .history import Log
 from .progress import Progress
 from .status import Finding, assess, noted
@@ -20,17 +21,17 @@ from .stopping import Measure
 class Work(NamedTuple):
     """What the oracles have been asked for, and the Jacobian that lazy methods share."""
 
-    counts: Array  # the fields of `Stats`, stacked so that one kernel updates them
+    stats: Stats
     snapshot: Any
     age: Array  # steps taken with the snapshot
 
     @classmethod
     def none(cls, snapshot: Any) -> "Work":
-        return cls(jnp.zeros(len(COUNTS), jnp.int32), snapshot, jnp.int32(2**30))
+        return cls(Stats(*(jnp.int32(0) for _ in COUNTS)), snapshot, jnp.int32(2**30))
 
     def spend(self, **counts: Array | int) -> "Work":
-        added = (jnp.int32(n) * np.int32(np.equal(COUNTS, name)) for name, n in counts.items())
-        return self._replace(counts=sum(added, self.counts))
+        sums = {name: getattr(self.stats, name) + jnp.int32(n) for name, n in counts.items()}
+        return self._replace(stats=dataclasses.replace(self.stats, **sums))
 
     def jacobian(self, solver: KKTSolver, z: Array, m: int, running: Array) -> tuple[Any, "Work"]:
         """For a step from z: a new one if the snapshot has served `m` steps."""
@@ -38,7 +39,7 @@ class Work(NamedTuple):
             return solver.jacobian(z), self.spend(hessians=solver.evaluates)
         due = (self.age >= m) & running
         snapshot = when(due, lambda _: solver.jacobian(z), self.snapshot)
-        work = Work(self.counts, snapshot, jnp.where(due, 1, self.age + 1))
+        work = Work(self.stats, snapshot, jnp.where(due, 1, self.age + 1))
         return snapshot, work.spend(hessians=due & solver.evaluates)
 
 
@@ -53,7 +54,7 @@ class Candidate(NamedTuple):
 class Run(NamedTuple):
     point: Point  # the latest
     best: Point
-    measures: Array  # of those two, stacked so that one kernel updates them
+    measures: tuple[Array, Array]  # of those two, each stacked so that one kernel updates it
     findings: Array
     work: Work
     sensitivity: Array
@@ -71,7 +72,7 @@ class Run(NamedTuple):
 
     @property
     def steps(self) -> Array:
-        return self.work.counts[COUNTS.index("steps")]
+        return self.work.stats.steps
 
     @property
     def measure(self) -> Measure:
@@ -89,13 +90,10 @@ class Run(NamedTuple):
 
     def enter(self, point: Point, now: Measure, latest: Array, best: Array) -> "Run":
         """Make `point` the latest, the best, or both."""
-        return self._replace(
-            point=select(latest, point, self.point),
-            best=select(best, point, self.best),
-            measures=jnp.where(
-                jnp.stack([latest, best])[:, None], jnp.stack(now)[None], self.measures
-            ),
-        )
+        new = point, jnp.stack(now)
+        point, of_point = select(latest, new, (self.point, self.measures[0]))
+        kept, of_kept = select(best, new, (self.best, self.measures[1]))
+        return self._replace(point=point, best=kept, measures=(of_point, of_kept))
 
     def back_to(self, earlier: "Run") -> "Run":
         """Make the latest point that of an `earlier` run. The best point and the counts stay."""
@@ -104,9 +102,9 @@ class Run(NamedTuple):
 
     def distrust_best(self, condition: Array) -> "Run":
         """A point's error speaks only for its own neighbourhood, which the steps may leave."""
-        best = self.best_measure
-        best = best._replace(shortfall=jnp.where(condition, jnp.inf, best.shortfall))
-        return self._replace(measures=jnp.stack([self.measures[0], jnp.stack(best)]))
+        voided = condition & np.equal(Measure._fields, "shortfall")
+        latest, best = self.measures
+        return self._replace(measures=(latest, jnp.where(voided, jnp.inf, best)))
 
     def void_if(self, condition: Array) -> "Run":
         """Withdraw the best point's certificate."""
@@ -128,7 +126,7 @@ class Run(NamedTuple):
             score = point.value + 2 * point.price if minimising else measure.residual
             outside = jnp.asarray(point.violation > level.point)
             acceptable = measure.shortfall <= level.acceptable
-            score = jnp.where(outside, measure.infeasibility, score)
+            score = jnp.where(outside, point.infeasibility, score)
             return jnp.where(acceptable, -1, outside), jnp.where(
                 acceptable, measure.restricted_gap, score
             )

@@ -5,7 +5,6 @@ reach the target while the steps come to rest, or be acceptable once progress ha
 restricted gap, which is what that error is worth, must be small beside the value.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,7 +24,6 @@ class Measure(NamedTuple):
 
     gap: Array  # with an allowance for rounding; infinite outside a bounded set
     residual: Array
-    infeasibility: Array  # the part of the residual that is violation of the constraints
     backward: Array  # the relative change of z or of f's terms that would make the point exact
     restricted_gap: Array  # what could be gained within the point's own size
     shortfall: Array  # what must reach the target accuracy; infinite if the rest of the rule fails
@@ -54,7 +52,10 @@ def sensitivity(problem: Problem, point: Point, seed: Array | int, span: Array |
         return change(level.acceptable * room) / level.acceptable
     length = jnp.minimum(upper - lower, 1)
     moves = jnp.stack([level.acceptable * room, length * (sizes(z) - room)])
-    tangent, secant = lax.map(change, moves)  # one copy of f to compile
+    # One copy of f to compile. A general f may be too large to batch, or refuse it.
+    tangent, secant = (
+        jax.vmap(change)(moves) if problem.structure.affine else lax.map(change, moves)
+    )
     # A steep wall or a prohibitive price inflates it, so it counts only up to f's span, and to 1.
     secant = jnp.minimum(secant, ratio(level.floor * span, length))
     return tangent / level.acceptable + jnp.clip(level.floor, epsilon(z) * secant, secant)
@@ -81,20 +82,12 @@ def magnitude(problem: Problem, point: Point, sensitivity: Array) -> Array:
     return size + floor * problem.operator.largest_per_block(size)
 
 
-def _value_is_rounding(problem: Problem, point: Point, sensitivity: Array) -> Array:
-    """Whether rounding explains the value, and no entry's terms are lost beside another's.
-
-    The second test keeps a strongly unstable plant's early controls from excusing its late ones.
-    """
-    z, level, forces = point.z, accuracy(point.z), _forces(point)
-    terms = forces + sensitivity
+def _excuses(problem: Problem, point: Point, sensitivity: Array) -> tuple[Array, Array]:
+    """Each entry's part of the rounding in the value, and the size of its terms."""
+    level, forces = accuracy(point.z), _forces(point)
     # Curvature moves the value only by the square of a rounding error.
-    slopes = terms if all(problem.structure.zero) else forces + level.rounding * sensitivity
-    noise, most, least = one_pass(
-        sums=[slopes * level.rounding * sizes(z)],
-        maxima=[terms, jnp.where(terms > 0, -terms, -jnp.inf)],
-    )
-    return (jnp.abs(point.value) < noise) & (-least >= level.target * most)
+    slopes = forces + (1 if all(problem.structure.zero) else level.rounding) * sensitivity
+    return slopes * level.rounding * sizes(point.z), forces + sensitivity
 
 
 def measure(
@@ -107,36 +100,38 @@ def measure(
     unit: Array,
 ) -> Measure:
     """Measure a point. A value far below `unit` counts as zero."""
-    domain, z, level = problem.domain, point.z, accuracy(point.z)
-    violation, missed = point.violation, jnp.zeros((), z.dtype)
-    if point.pricing is not None:
-        missed = problem.unit * point.pricing.infeasibility  # as the rest of the residual is
+    domain, z, level, violation = problem.domain, point.z, accuracy(point.z), point.violation
     bounded = domain.bounded_entries(z)
-    rounding = jnp.abs(point.field) * certificate.reach + magnitude * jnp.abs(z)
+    rounding = jnp.where(bounded, jnp.abs(point.field) * certificate.reach + magnitude * abs(z), 0)
     scale = magnitude * (certificate.reach + jnp.abs(z) + domain.unit(z))
     terms, pooled_scale = domain.pool(certificate.terms, scale)
-    errors = ratio(jnp.maximum(terms, 0), pooled_scale) + ratio(
-        abs(certificate.residual), magnitude
-    )
-    allowance, whole_scale, worst, least, open_ended = one_pass(
-        sums=[jnp.where(bounded, rounding, 0), scale], maxima=[errors, -magnitude, ~bounded]
+    errors = ratio(jnp.maximum(terms, 0), pooled_scale)
+    errors += ratio(jnp.abs(certificate.residual), magnitude)
+    gains = certificate.restricted_terms(domain, point.slackness, sizes(z))
+    noises, terms = _excuses(problem, point, sensitivity)
+    allowance, whole_scale, restricted, noise, worst, least, most, smallest = one_pass(
+        sums=[rounding, scale, gains, noises],
+        maxima=[errors, -magnitude, terms, jnp.where(terms > 0, -terms, -jnp.inf)],
     )
     gap, length = certificate.parts()
-    gap += 2 * epsilon(z) * allowance
-    residual, backward = gap + length + missed, jnp.maximum(worst, violation)
-    restricted = certificate.restricted_gap(domain, point.slackness, sizes(z))
+    gap, restricted = gap + 2 * epsilon(z) * allowance, jnp.maximum(restricted, 0)
+    residual, backward = gap + length, jnp.maximum(worst, violation)
+    if point.pricing is not None:
+        residual += problem.unit * point.infeasibility
     if tol is None:
         worth = level.value / level.acceptable * jnp.abs(point.value) + tiny(z) ** 2
-        negligible = jnp.maximum(restricted, jnp.abs(point.value)) <= level.target * unit
-        excused = negligible | _value_is_rounding(problem, point, sensitivity)
+        excused = jnp.maximum(restricted, jnp.abs(point.value)) <= level.target * unit
+        # Rounding may explain the value, unless some entry's terms are lost beside another's: a
+        # strongly unstable plant's early controls must not excuse its late ones.
+        excused |= (jnp.abs(point.value) < noise) & (-smallest >= level.target * most)
         if domain.exact and all(problem.structure.zero):
-            excused |= open_ended == 0  # a game's value is no better defined than its gap
+            excused |= bounded.all()  # a game's value is no better defined than its gap
         shortfall = jnp.maximum(backward, jnp.where(excused, 0, restricted / worth))
         allowed = level.target / z.size * whole_scale, level.target * -least
     else:
         shortfall, allowed = jnp.where(residual <= tol, violation, jnp.inf), (tol, tol)
-    gap = jnp.where((open_ended == 0) & (violation <= level.acceptable), gap, jnp.inf)
-    return Measure(gap, residual, missed, backward, restricted, shortfall, *allowed)
+    gap = jnp.where(bounded.all() & (violation <= level.acceptable), gap, jnp.inf)
+    return Measure(gap, residual, backward, restricted, shortfall, *allowed)
 
 
 def moves(problem: Problem, origins: Sequence[Point], point: Point) -> Array:
@@ -144,5 +139,4 @@ def moves(problem: Problem, origins: Sequence[Point], point: Point) -> Array:
     split, old = problem.operator.split, jnp.stack([origin.z for origin in origins])
     parts = jax.vmap(split)(abs(point.z[None] - old)) + jax.vmap(split)(sizes(old))
     peaks = one_pass(maxima=parts)
-    shares = map(ratio, peaks[: len(peaks) // 2], peaks[len(peaks) // 2 :])
-    return functools.reduce(jnp.maximum, shares)
+    return ratio(*jnp.stack(peaks).reshape(2, -1, len(origins))).max(0)

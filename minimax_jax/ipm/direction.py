@@ -9,7 +9,7 @@ from jax import Array
 
 from ..model.constraint import Keyed
 from ..model.problem import Iterate, Problem
-from ..numerics import Scalar, loop, ratio, select, tiny
+from ..numerics import Scalar, loop, select, tiny
 from ..reductions import total
 from ..settings import (
     CENTRING_POWER,
@@ -90,8 +90,10 @@ def newton_direction(
         change, products = solve(rough, affine._replace(dual=scaling.divide(target) - at.dual))
         to_boundary = scaling.max_step(change.slack, change.dual, STRETCH)
         to_boundary *= TO_CURVED_BOUNDARY if cone.is_curved else 1
-        left = ratio(complementarity(moved(at, change, jnp.minimum(to_boundary, 1))), current)
-        return Direction(change, to_boundary, left), jnp.int32(products)
+        left = complementarity(moved(at, change, jnp.minimum(to_boundary, 1)))
+        return Direction(change, to_boundary, left / (current + tiny(left) ** 2)), jnp.int32(
+            products
+        )
 
     if not cone.has_barrier:
         return towards(identity, False)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -53,21 +54,21 @@ def line_search(
         scrambled = at._replace(dual=(at.dual + change.dual) * probe(at.dual))
         response += jnp.abs(problem.stationarity(scrambled, jnp.zeros_like(z), {})[0])
 
-    def sizes(residual: Array, length: Scalar) -> Array:
+    def sizes(residual: Array, length: Scalar) -> tuple[Array, Array]:
         """In the units of f: entry by entry, and along the step, which shows an overshoot."""
         noise = accuracy(z).rounding * (run.magnitude + length * response)
         beyond = weights * jnp.maximum(jnp.abs(residual) - noise, 0)
         entrywise, doubt, *along = one_pass(
             [beyond, weights * noise, *operator.split(residual * dz)]
         )
-        return jnp.stack([entrywise, jnp.maximum(sum(map(jnp.abs, along)) - doubt, 0)])
+        return entrywise, jnp.maximum(sum(map(jnp.abs, along)) - doubt, 0)
 
     first = stationarity(*start)[0]
     gain = sizes(first, 0)
     if not problem.structure.affine:
         # A barrier that the step leaves as it is excuses no error, or steps would hop across bends.
         gap = jnp.minimum(gap, total(abs(at.slack * change.dual) + abs(change.slack * at.dual)))
-    allowance = HALF * gain + gap + _infeasibility(problem, z, ahead)
+    allowance = gap + _infeasibility(problem, z, ahead)
     if not problem.constraints:
         # A Lagrange multiplier at zero gives its equation no weight, though meeting that is the
         # step's work.
@@ -80,16 +81,23 @@ def line_search(
         landed = jnp.isinf(last.misfit) & (last.gradients == 1)
         shrink = jnp.where(landed, TO_BOUNDARY, shrink)
         cut = jnp.where(last.gradients == 0, 1, last.cut * shrink)
-        length = cut * longest
-        there = advance(problem, at, change, length)
+        # After the last trial comes a step of length zero.
+        moves = last.gradients < LINE_SEARCH_TRIALS
+        cut = jnp.where(moves, cut, 0)
+        length = jnp.where(moves, cut * longest, 0)
+        there = advance(
+            problem, at, select(moves, change, jax.tree.map(jnp.zeros_like, at)), length
+        )
         point = problem.evaluate(there.z, problem.split(there.dual))
         error = stationarity(point, there)[0] - (1 - length) * first
-        misfit = jnp.max(ratio(sizes(error, length), length * allowance + tiny(z) ** 2))
-        misfit = jnp.where(point.is_finite() & ~jnp.isnan(misfit), misfit, jnp.inf)
+        allowed = (length * (HALF * part + allowance) + tiny(z) ** 2 for part in gain)
+        misfit = jnp.maximum(*map(ratio, sizes(error, length), allowed))
+        misfit = jnp.where(moves & point.is_finite() & ~jnp.isnan(misfit), misfit, jnp.inf)
         return Search(point, there._replace(z=None), last.gradients + 1, longest, cut, misfit)
+
+    def unfinished(last: Search) -> Array:
+        return run.running & (last.misfit > 1) & (last.gradients <= LINE_SEARCH_TRIALS)
 
     zero = jnp.zeros_like(longest)
     none = Search(start[0], at._replace(z=None), jnp.int32(0), longest, zero, zero + jnp.inf)
-    trials = LINE_SEARCH_TRIALS
-    last = loop(lambda s: run.running & (s.misfit > 1) & (s.gradients < trials), attempt, none)
-    return select(last.misfit <= 1, last, none._replace(gradients=last.gradients)), gain[1]
+    return loop(unfinished, attempt, none), gain[1]

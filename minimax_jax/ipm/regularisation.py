@@ -35,7 +35,12 @@ class Regularisation(NamedTuple):
         of_rows = {c.key: ratio(c.response(z, lengths) * pairs, gap) ** 2 for c in rows}
         share = accuracy(z).floor / SMALL / pairs  # what it lets through keeps its digits
         static = jax.tree.map(lambda v: share * finite_or_zero(v), (of_z, of_rows))
-        return cls(jnp.asarray(accuracy(z).acceptable, z.dtype), static, gap)
+        return cls(
+            jnp.asarray(accuracy(z).acceptable, z.dtype), static, jnp.full_like(gap, jnp.inf)
+        )
+
+    def at(self, complementarity: Array) -> "Regularisation":
+        return self._replace(complementarity=jnp.minimum(self.complementarity, complementarity))
 
     def shifts(
         self, problem: Problem, point: Point, at: Iterate, metric: Array
@@ -62,8 +67,7 @@ class Regularisation(NamedTuple):
         raised = jnp.where(cut > 0, damping + halving * (1 / cut - 1), afresh)
         damping = jnp.where(blamed & (cut < 1), raised, lowered)
         damping = jnp.clip(damping, accuracy(cut).rounding, 1 / tiny(cut))
-        least = jnp.minimum(FADING * self.complementarity, complementarity(search.at))
-        return Regularisation(damping, self.static, least)
+        return Regularisation(damping, self.static, FADING * self.complementarity)
 
 
 def damping_metric(problem: Problem, z: Array, magnitude: Array) -> Array:

@@ -1,5 +1,6 @@
 """The first interior point: well inside, in the problem's own units, unless the start is warm."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -49,7 +50,7 @@ def _scales(problem: Problem, solver: KKTSolver, z: Array) -> Array:
             first += solver.product(solver.jacobian(z), dz)
         return join([problem.mask(first), rows(dz)], z)
 
-    return equilibrate(product, jnp.zeros(z.size + values.size, z.dtype), _SWEEPS)
+    return equilibrate(product, jnp.zeros(z.size + values.size, z.dtype), _SWEEPS, redraw=True)
 
 
 def _typical(v: Array, groups: Sequence[Array]) -> Array:
@@ -170,8 +171,8 @@ def start(problem: Problem, solver: KKTSolver, run: Run) -> tuple[Iterate, Array
     certificate, fraction = problem.certificate(point), jnp.asarray(_DEEPEST, z.dtype)
     if domain.exact:
         terms = run.magnitude * (certificate.reach + jnp.abs(z))
-        scales = one_pass(sums=[terms], norms=[run.magnitude])
-        error = jnp.maximum(*map(ratio, certificate.parts(), scales))
+        scales = one_pass(sums=[terms], norms=[] if domain.compact else [run.magnitude])
+        error = functools.reduce(jnp.maximum, map(ratio, certificate.parts(), scales))
         fraction = jnp.clip(WARMTH * error, accuracy(z).target, _DEEPEST)
     inside = problem.evaluate(domain.inward(z, fraction, lengths))
     point = select(inside.is_finite(), inside, point._replace(z=domain.restore(z)))

@@ -34,8 +34,8 @@ class State(NamedTuple):
     point: Point
     at: Iterate  # without its z, which the point has
     regularisation: Regularisation
-    blocked: Array  # whether the boundary cut the last step short
-    misfit: Array  # of the last step
+    longest: Array  # the share of the last step that the boundary allowed
+    misfit: Array  # of that step
     least_error: Array
     kept: Kept | None = None
     secants: Secants | None = None
@@ -54,7 +54,7 @@ def _complementarity_limits(
     # Only a violation can be left here. Aiming higher allows the full step that ends it.
     nearly = run.measure.residual <= run.measure.allowed_residual
     caution = jnp.minimum(state.misfit + state.regularisation.damping + nearly, NEGLIGIBLE)
-    return jnp.where(state.blocked, error, jnp.minimum(gap, caution * error)), error
+    return jnp.where(state.longest < SMALL, error, jnp.minimum(gap, caution * error)), error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,7 @@ class InteriorSteps(Stepper):
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         at, lengths, run = start(problem, self.monitor.solver, run)
         first, unknown = Regularisation.first(problem, at, lengths), jnp.full_like(at.z[0], jnp.inf)
-        return State(run.point, at._replace(z=None), first, jnp.array(False), unknown, unknown), run
+        return State(run.point, at._replace(z=None), first, unknown, unknown, unknown), run
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         z, solver = state.point.z, self.monitor.solver
@@ -84,16 +84,15 @@ class InteriorSteps(Stepper):
         at, metric = state.at._replace(z=z), damping_metric(problem, z, run.magnitude)
 
         # Factorise. With a stale Jacobian, reuse what can be.
-        lam, dual_shifts = state.regularisation.shifts(problem, last, at, metric)
+        regularisation = state.regularisation.at(gap := complementarity(at))
+        lam, dual_shifts = regularisation.shifts(problem, last, at, metric)
         # A barrier lets a step gain only a few digits in any case.
         system = NewtonSystem(problem, at, lam, dual_shifts, inexact=problem.cone.has_barrier)
         solver, reduced = self.monitor.solver.on(system.operator), system.reduced
         jacobian, work = run.work.jacobian(solver, z, self.m, run.running)
         stale = work.age > 1 if self.m > 1 else jnp.array(False)
         due = run.running if kept is None else run.running & (~stale | (kept.shift == 0))
-        factors, kept = factor_if(
-            due, solver, jacobian, reduced, kept, state.regularisation.damping
-        )
+        factors, kept = factor_if(due, solver, jacobian, reduced, kept, regularisation.damping)
         inner: Callable[..., Any] = functools.partial(solver.solve, jacobian, reduced, factors)
         if secants is not None:
             secants = select(stale, secants, secants.forgotten())
@@ -107,8 +106,7 @@ class InteriorSteps(Stepper):
             return problem.stationarity(at, field, costs)
 
         # Predict and correct.
-        gap, certificate = complementarity(at), problem.certificate(last)
-        least = certificate.restricted_gap(problem.domain, last.slackness, sizes(z))
+        least = problem.certificate(last).restricted_gap(problem.domain, last.slackness, sizes(z))
         least = jnp.minimum(least, state.least_error)
         limits = _complementarity_limits(state, gap, least, run)
         large = solver.factorises and reduced.size > CORRECTORS_FROM
@@ -133,10 +131,9 @@ class InteriorSteps(Stepper):
         if self.m > 1:
             outdated = search.cut < jnp.where(stale, 1, SMALL)
             work = work._replace(age=jnp.where(outdated, self.m, work.age))
-        regularisation = state.regularisation.after(search, halving, blamed=~stale)
-        blocked = search.longest < SMALL
+        regularisation = regularisation.after(search, halving, blamed=~stale)
         state = State(
-            point, search.at, regularisation, blocked, search.misfit, least, kept, secants
+            point, search.at, regularisation, search.longest, search.misfit, least, kept, secants
         )
         work = work.spend(
             gradients=search.gradients + can_polish(problem),

@@ -7,10 +7,11 @@ one by one, and small ones never reach LAPACK at all.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..numerics import batch_last, one_at_a_time_on_cpu, varying
@@ -21,7 +22,6 @@ T = TypeVar("T")
 SMALL = 32  # rows
 LARGE = 192  # rows; below, saving arithmetic is not worth the kernels that it takes to compile
 _TINY = 16  # rows and columns; a batch of such products is far quicker as sums than through BLAS
-_UNROLLED = 2  # rows; their eliminations take fewer kernels than a loop does
 _BLOCKS = 3  # along each side of a Gram matrix; finer ones lose more speed than they save
 _FEW_ROWS = 3  # each takes a kernel of its own
 
@@ -74,19 +74,13 @@ def _entry(vectors: Array, index: Array, axis: int) -> Array:
     return jnp.take_along_axis(vectors, index, axis, mode="promise_in_bounds")
 
 
-def _repeat(count: Array | int, step: Callable[[Any, T], T], value: T) -> T:
-    if isinstance(count, int) and count <= _UNROLLED:
-        return functools.reduce(lambda value, k: step(jnp.int32(k), value), range(count), value)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, value)
-
-
 def _eliminate(vectors: Array, pivots: Array, count: Array | int, column: Array) -> Array:
     """Apply the first `count` eliminations to a column."""
 
     def apply(k: Array, v: Array) -> Array:
         return v - _entry(v, pivots[k], 0) * vectors[k]
 
-    return _repeat(count, apply, varying(column))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), apply, varying(column))
 
 
 @batch_last
@@ -111,7 +105,7 @@ def _jordan(columns: Array) -> tuple[Array, Array]:
         return put(vectors, vector), put(pivots, pivot), used | chosen
 
     start = varying((columns, jnp.zeros_like(index), jnp.zeros(index.shape, bool)))
-    return _repeat(len(columns), replace, start)[:2]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(columns)), replace, start)[:2]
 
 
 @batch_last
@@ -123,16 +117,29 @@ def _jordan_solve(vectors: Array, pivots: Array, rhs: Array) -> Array:
     return jnp.take_along_axis(solved, pivots, 0, mode="promise_in_bounds")
 
 
+def _lu_of_two(matrix: Array) -> tuple[Array, Array]:
+    """The pivot's row, the other row's multiple of it, and the second pivot, with no loop."""
+    swap = jnp.abs(matrix[0, 1]) > jnp.abs(matrix[0, 0])
+    (a, c), (b, d) = jnp.where(swap, matrix[:, ::-1], matrix)
+    return jnp.stack([a, b, c / a, d - c / a * b]), swap
+
+
+def _solve_two(factors: Array, swap: Array, rhs: Array) -> Array:
+    (a, b, multiple, pivot), (first, second) = factors, jnp.where(swap, rhs[::-1], rhs)
+    last = (second - multiple * first) / pivot
+    return jnp.where(np.array([True, False]), (first - b * last) / a, last)
+
+
 def lu(matrix: Array) -> tuple[Array, Array]:
-    """Pivoted factors of a symmetric matrix."""
-    if not matrix.size:
-        return matrix, jnp.zeros(0, jnp.int32)
+    """Pivoted factors of a matrix that is given transposed."""
+    if len(matrix) <= 2:
+        return _lu_of_two(matrix) if len(matrix) == 2 else (matrix.ravel(), jnp.array(False))
     return _by_platform(_jordan, _library_lu, len(matrix), matrix)
 
 
 def lu_solve(factors: tuple[Array, Array], rhs: Array) -> Array:
-    if not rhs.size:
-        return rhs
+    if rhs.size <= 2:
+        return _solve_two(*factors, rhs) if rhs.size == 2 else rhs / factors[0]
     return _by_platform(_jordan_solve, _library_lu_solve, rhs.size, *factors, rhs)
 
 

@@ -12,11 +12,16 @@ from ..reductions import norm
 from ..settings import MEMORY, PROGRESS
 
 
-def equilibrate(product: Callable[[Array], Array], floor: Array, sweeps: Array | int) -> Array:
-    """Ruiz's scaling of a matrix that is known by its products, with `floor` on its diagonal."""
+def equilibrate(
+    product: Callable[[Array], Array], floor: Array, sweeps: Array | int, redraw: bool
+) -> Array:
+    """Ruiz's scaling of a matrix that is known by its products, with `floor` on its diagonal.
+
+    With the same probes in each sweep it converges. To `redraw` them evens out their bad luck.
+    """
 
     def sweep(index: Array, scale: Array) -> Array:
-        samples = (product(scale * probe(scale, 2 * index + k)) for k in (0, 1))
+        samples = (product(scale * probe(scale, k + (2 * index if redraw else 1))) for k in (0, 1))
         lengths = scale * (jnp.hypot(*samples) / 2**0.5 + scale * floor)
         return jnp.where(lengths > 0, scale * lax.rsqrt(lengths), scale)
 

@@ -39,19 +39,19 @@ class Certificate(NamedTuple):
     terms: Array
     residual: Array
     reach: Array  # how far each entry is from the maximiser of the bounded part
+    compact: bool  # then there is no residual
 
     @classmethod
     def of(cls, domain: Domain, z: Array, field: Array, pricing: Pricing | None) -> "Certificate":
         g = field if pricing is None else field + pricing.normal
         corner, residual = domain.support(z, g)
         terms = g * (z - corner) + (0 if pricing is None else pricing.slackness)
-        return cls(terms, residual, jnp.abs(z - corner))
-
-    def part(self, span: slice) -> "Certificate":
-        return Certificate(*(vector[span] for vector in self))
+        return cls(terms, residual, jnp.abs(z - corner), domain.compact)
 
     def parts(self) -> tuple[Array, Array]:
         """The gap within the bounded directions, and the residual's length in the others."""
+        if self.compact:
+            return jnp.maximum(total(self.terms), 0), jnp.zeros((), self.terms.dtype)
         gap, length = one_pass(sums=[self.terms], norms=[self.residual])
         return jnp.maximum(gap, 0), length
 
@@ -61,11 +61,14 @@ class Certificate(NamedTuple):
     def error(self) -> Array:
         return jnp.add(*self.parts())
 
-    def restricted_gap(self, domain: Domain, slackness: Scalar, near: Array) -> Array:
+    def restricted_terms(self, domain: Domain, slackness: Scalar, near: Array) -> Array:
         """What could be gained by moving each entry up to `near`, in the units of f."""
         reach, allowed, terms = domain.pool(self.reach, near, self.terms - slackness)
         terms = jnp.minimum(ratio(allowed, reach), 1) * terms + slackness
-        return jnp.maximum(total(terms + jnp.abs(self.residual) * near), 0)
+        return terms + jnp.abs(self.residual) * near
+
+    def restricted_gap(self, domain: Domain, slackness: Scalar, near: Array) -> Array:
+        return jnp.maximum(total(self.restricted_terms(domain, slackness, near)), 0)
 
 
 def _spread(amount: Array, weights: Array, span: slice) -> Array:

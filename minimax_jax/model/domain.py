@@ -61,9 +61,18 @@ class Domain:
         own = (p for p in self.parts if span.start <= p.span.start < span.stop)
         return Domain(tuple(dataclasses.replace(p, span=shifted(p.span, span.start)) for p in own))
 
+    def _batches(self) -> list[tuple[slice, Geometry]]:
+        batches: list[tuple[slice, Geometry]] = []
+        for part in self.parts:
+            if batches and (both := batches[-1][1].joined(part.geometry)):
+                batches[-1] = slice(batches[-1][0].start, part.span.stop), both
+            else:
+                batches.append((part.span, part.geometry))
+        return batches
+
     def _each(self, method: str, *vectors: Array) -> Any:
         """Call a method of each geometry on its entries, and join the results."""
-        results = [getattr(p.geometry, method)(*(v[p.span] for v in vectors)) for p in self.parts]
+        results = [getattr(g, method)(*(v[span] for v in vectors)) for span, g in self._batches()]
         return jax.tree.map(lambda *pieces: join(pieces, vectors[0]), *results)
 
     def project(self, v: Array) -> Array:
@@ -78,9 +87,7 @@ class Domain:
 
     def inward(self, z: Array, fraction: Scalar, length: Scalar = 1) -> Array:
         lengths = jnp.broadcast_to(jnp.asarray(length, z.dtype), z.shape)
-        return join(
-            [p.geometry.inward(z[p.span], fraction, lengths[p.span]) for p in self.parts], z
-        )
+        return join([g.inward(z[span], fraction, lengths[span]) for span, g in self._batches()], z)
 
     def restore(self, z: Array) -> Array:
         return self._each("restore", z)
@@ -101,6 +108,9 @@ class Domain:
         return self._each("enclosure", jnp.full_like(z, jnp.inf))
 
     def bounded_entries(self, z: Array) -> Array:
+        """As a mask, or one truth value for all."""
+        if self.compact:
+            return jnp.array(True)
         lower, upper = self.enclosure(z)
         return jnp.isfinite(upper - lower)
 
@@ -140,5 +150,6 @@ def _bounding(key: int, parts: list[Any], side: float, free: Array | None) -> Co
     span = slice(parts[0].span.start, parts[-1].span.stop)
     bound = jnp.concatenate([part.bound(side) for part in parts])
     mask = jnp.isfinite(bound) if free is None else jnp.isfinite(bound) & free[span]
-    cone = NonNegativeCone((1, bound.size), mask[None])
+    complete = free is None and all(part.geometry.bounded for part in parts)
+    cone = NonNegativeCone((1, bound.size), None if complete else mask[None])
     return ConeConstraint(key, span, lambda z, _: side * (bound - z[span]), cone, entrywise=True)

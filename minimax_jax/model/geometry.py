@@ -37,6 +37,10 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def diameter(self) -> Array: ...
 
+    def joined(self, following: "Geometry") -> "Geometry | None":
+        """The product with the next one, if both can be served by the same kernels."""
+        return None
+
     def duals(self, z: Array, g: Array) -> list[Array]:
         """Those of the set's constraints apart from its bounds, if z minimises ⟨g, ·⟩."""
         return []

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..cones.product import Product
 from ..numerics import Scalar, embed, join, ratio, split, varying
-from ..reductions import norm, one_pass
+from ..reductions import has_finite_norm, one_pass
 from ..trace.structure import Structure
 from .certificate import Certificate, Pricing, price
 from .constraint import ConeConstraint, Contact, Keyed, normal, zero_variables
@@ -47,7 +47,7 @@ class Point(NamedTuple):
         entries = self.field + self.z
         if (pricing := self.pricing) is not None:
             entries += pricing.normal + pricing.violation + pricing.slackness
-        return jnp.isfinite(self.value) & jnp.isfinite(norm(entries))
+        return jnp.isfinite(self.value) & has_finite_norm(entries)
 
     @property
     def slackness(self) -> Scalar:
@@ -56,6 +56,10 @@ class Point(NamedTuple):
     @property
     def violation(self) -> Scalar:
         return 0.0 if self.pricing is None else self.pricing.violation
+
+    @property
+    def infeasibility(self) -> Array:
+        return jnp.zeros_like(self.value) if self.pricing is None else self.pricing.infeasibility
 
     @property
     def price(self) -> Scalar:

@@ -47,7 +47,7 @@ class Multipliers:
 
     def holding(self, claim: Claim) -> Array:
         """The normal vector with which the claim holds its `fixed` entries."""
-        return self.bound(claim, 0)
+        return self._found.get((claim, 0), jnp.zeros(claim.variable.size, self._like.dtype))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The sets that users write. Each is a pytree of its parameters."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -194,6 +195,8 @@ class Simplex(Set):
     """
 
     _fields = ("total",)
+    _static = ("_positive",)
+    _positive: bool | None = None  # known before `jit`; then the solver needs no fixed entries
 
     def __init__(self, total: Any = 1.0) -> None:
         self.total = with_arrays(total, "Simplex's total")
@@ -208,7 +211,9 @@ class Simplex(Set):
                 f"{max(single, key=math.prod)}, each entry is a simplex of its own, and fixed at "
                 "the total. Use a flat array for one probability vector."
             )
-        return self
+        known = copy.copy(self)
+        known._positive = isinstance(self.total, int | float) and self.total > 0
+        return known
 
     def _lower(self, builder: Builder, variable: Variable) -> PyTree:
         return leaf_by_leaf(variable, functools.partial(self._on_leaf, builder))
@@ -226,9 +231,18 @@ class Simplex(Set):
         sums = builder.constrain(
             leaf, excess, ZeroCone((1, totals.size)), disjoint=not leaf.is_packed
         )
-        fixed, empty = jnp.repeat(totals == 0, width), jnp.any(totals < 0)
+        fixed, empty = (
+            None if self._positive else jnp.repeat(totals == 0, width),
+            jnp.any(totals < 0),
+        )
         claim = builder.claim(
-            leaf, Simplices(totals[:, None], width), (sums,), zeros, None, fixed, empty
+            leaf,
+            Simplices(totals[:, None], ((totals.size, width),)),
+            (sums,),
+            zeros,
+            None,
+            fixed,
+            empty,
         )
 
         def held(m: Multipliers) -> tuple[Array, Array]:

@@ -1,15 +1,17 @@
 """Sets with a projection and a support function in closed form, on flat vectors."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..model.geometry import Geometry
-from ..numerics import Scalar, batch_last, loop, ratio, tiny
+from ..numerics import Scalar, batch_last, loop, ratio, split, tiny
 from ..reductions import column_sums, joint, largest, norm, one_pass, total
 
 # Up to this length, comparing all pairs of entries is quicker than a loop.
@@ -44,52 +46,84 @@ def project_rows(rows: Array, totals: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Simplices(Geometry):
-    """One simplex for each entry of the column `totals`, of `width` entries each."""
+    """One for each row of arrays of these `shapes`, with the sums in the column `totals`."""
 
     totals: Array
-    width: int
+    shapes: tuple[tuple[int, int], ...]
 
     simplicial = True
 
-    def _rows(self, v: Array) -> Array:
-        return v.reshape(-1, self.width)
+    def joined(self, following: Geometry) -> Geometry | None:
+        if not isinstance(following, Simplices):
+            return None
+        counts, widths = np.transpose(shapes := self.shapes + following.shapes)
+        if counts.sum() * widths.max() > 2 * counts @ widths:  # most entries would be padding
+            return None
+        return Simplices(jnp.concatenate([self.totals, following.totals]), shapes)
+
+    @property
+    def _widths(self) -> np.ndarray:
+        counts, widths = np.transpose(self.shapes)
+        widths = widths[:1] if len(set(widths)) == 1 else np.repeat(widths, counts)
+        return widths[:, None].astype(self.totals.dtype)
+
+    def _rows(self, v: Array, padding: float = 0) -> Array:
+        width = int(self._widths.max())
+        if len(self._widths) == 1:
+            return v.reshape(len(self.totals), width)
+        pad = functools.partial(jnp.pad, constant_values=padding)
+        return jnp.vstack(
+            [pad(a, ((0, 0), (0, width - a.shape[1]))) for a in split(v, self.shapes)]
+        )
+
+    def _flat(self, rows: Array) -> Array:
+        """The inverse of `_rows`. A column stands for rows that are filled with its entries."""
+        rows = jnp.broadcast_to(rows, (len(self.totals), int(self._widths.max())))
+        if len(self._widths) == 1:
+            return rows.ravel()
+        ends = np.cumsum([count for count, _ in self.shapes])
+        pairs = zip(self.shapes, ends, strict=True)
+        return jnp.hstack(
+            [rows[end - count : end, :width].ravel() for (count, width), end in pairs]
+        )
 
     def project(self, v: Array) -> Array:
-        return project_rows(self._rows(v), self.totals).ravel()
+        return self._flat(project_rows(self._rows(v, -jnp.inf), self.totals))
 
     def support(self, z: Array, g: Array) -> tuple[Array, Array]:
-        least = lax.argmin(self._rows(g), 1, jnp.int32)[:, None]
-        chosen = least == jnp.arange(self.width, dtype=jnp.int32)[None]
-        return jnp.where(chosen, self.totals, 0).ravel(), jnp.zeros_like(g)
+        rows = self._rows(g, jnp.inf)
+        least = lax.argmin(rows, 1, jnp.int32)[:, None]
+        chosen = least == lax.broadcasted_iota(jnp.int32, rows.shape, 1)
+        return self._flat(jnp.where(chosen, self.totals, 0)), jnp.zeros_like(g)
 
     def inward(self, z: Array, fraction: Scalar, length: Array) -> Array:
-        floor = fraction * self.totals / self.width
-        return self.restore(jnp.maximum(self._rows(z), floor).ravel())
+        return self.restore(jnp.maximum(z, self._flat(fraction * self.totals / self._widths)))
 
     def restore(self, z: Array) -> Array:
-        return self.rescale(jnp.maximum(self._rows(z), tiny(z) * self.totals))
+        return self.rescale(jnp.maximum(z, self._flat(tiny(z) * self.totals)))
 
     def rescale(self, z: Array) -> Array:
         rows = self._rows(z)
-        return (self.totals * ratio(rows, total(rows)[:, None])).ravel()
+        return self._flat(self.totals * ratio(rows, total(rows)[:, None]))
 
     def diameter(self) -> Array:
-        return norm(self.totals) * (2**0.5 if self.width > 1 else 0.0)
+        return norm(self.totals * (self._widths > 1)) * 2**0.5
 
     def duals(self, z: Array, g: Array) -> list[Array]:
         weights = jnp.square(ratio(self._rows(z), self.totals))
         return [-ratio(*one_pass([weights * self._rows(g), weights]))]
 
     def enclosure(self, infinite: Array) -> tuple[Array, Array]:
-        return jnp.zeros_like(infinite), jnp.repeat(self.totals[:, 0], self.width)
+        return jnp.zeros_like(infinite), self._flat(self.totals)
 
     def pool(self, *vectors: Array) -> Sequence[Array]:
-        sums = one_pass(list(map(self._rows, vectors)))
-        return [jnp.repeat(s / self.width, self.width) for s in sums]
+        return [
+            self._flat(s[:, None] / self._widths) for s in one_pass(list(map(self._rows, vectors)))
+        ]
 
     def snap(self, z: Array, move: Array) -> Array:
-        ahead = self._rows(z + move) + self.duals(z, move)[0][:, None]
-        return self.rescale(jnp.where(ahead > 0, self._rows(z), 0))
+        ahead = z + move + self._flat(self.duals(z, move)[0][:, None])
+        return self.rescale(jnp.where(ahead > 0, z, 0))
 
 
 @dataclasses.dataclass(frozen=True)

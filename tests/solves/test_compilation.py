@@ -12,7 +12,7 @@ import minimax_jax as mj
 
 def test_a_game_compiles_to_few_kernels(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")  # as for a user
-    assert int(finish(start_python("tests/scripts/kernels.py")).split()[-1]) <= 400
+    assert int(finish(start_python("tests/scripts/kernels.py")).split()[-1]) <= 300
 
 
 @soak

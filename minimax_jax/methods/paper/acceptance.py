@@ -57,7 +57,7 @@ def inexactness(problem: Problem, player: int, point: Point, magnitude: Array) -
     it is never reported.
     """
     span = problem.operator.spans[player]
-    terms, residual, reach = problem.certificate(point).part(span)
+    terms, residual, reach = (v[span] for v in problem.certificate(point)[:3])
     noise, z = accuracy(terms).rounding * magnitude[span], point.z[span]
     gap, length, size = one_pass(
         [terms - noise * (reach + jnp.abs(z))], [jnp.maximum(jnp.abs(residual) - noise, 0), z]
