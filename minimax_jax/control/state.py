@@ -27,7 +27,9 @@ class Work(NamedTuple):
 
     @classmethod
     def none(cls, snapshot: Any) -> "Work":
-        return cls(Stats(*(jnp.int32(0) for _ in COUNTS)), snapshot, jnp.int32(2**30))
+        return cls(
+            Stats(*(jnp.int32(0) for _ in COUNTS)), snapshot, jnp.int32(np.iinfo(np.int32).max)
+        )
 
     def spend(self, **counts: Array | int) -> "Work":
         sums = {name: getattr(self.stats, name) + jnp.int32(n) for name, n in counts.items()}

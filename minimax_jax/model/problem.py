@@ -163,7 +163,7 @@ class Problem:
         return self.mask(field + force), {key: v + costs.get(key, 0) for key, v in loads.items()}
 
     def evaluate(self, z: Array, duals: Keyed | None = None) -> Point:
-        """Without `duals`, they are zero."""
+        """Without `duals`, they are zero, and the operator's epigraphs keep their slopes at z."""
         epigraphs, priced, own = self.operator.epigraphs, self.priced, None
         kept = {
             c.key: duals[c.key] if duals else varying(jnp.zeros(c.cone.shape, z.dtype))
@@ -175,7 +175,7 @@ class Problem:
         value, field, costs = self.operator.lifted(z, contact.auxiliary if contact else {})
         if contact:
             own = contact.push(costs)
-            field += own.force
+            field, kept = field + own.force, kept if duals else kept | contact.slopes
         outer = [c for c in priced if not c.epigraph]
         return Point(z, value, field, kept, price(outer, z, kept, own) if kept else None)
 

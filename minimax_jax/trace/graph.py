@@ -81,7 +81,7 @@ def _body(equation: JaxprEqn) -> Any:
 
 
 class Graph:
-    def __init__(self, jaxpr: Jaxpr, players: Sequence[int], numbered: bool = False) -> None:
+    def __init__(self, jaxpr: Jaxpr, players: Sequence[int | None], numbered: bool = False) -> None:
         """`players` has the owner of each of the first inputs. The others are data.
 
         The constants get their slots if they are `numbered`.
@@ -89,7 +89,7 @@ class Graph:
         self.steps: list[Step] = []
         self.equations: list[Step] = []  # the step for each; equal expressions repeat one
         self._known: dict[Hashable, Any] = {}
-        owners = dict(zip(jaxpr.invars, players, strict=False))
+        owners = {v: k for v, k in zip(jaxpr.invars, players, strict=False) if k is not None}
         self.inputs = [
             Value(atom.aval, frozenset([owners[atom]] if atom in owners else []))
             for atom in (*jaxpr.constvars, *jaxpr.invars)

@@ -6,6 +6,7 @@ that it does not know. It can miss structure, but never reports structure that i
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..unstable import JaxprEqn, dce_jaxpr
-from .graph import Graph
+from ..unstable import JaxprEqn, dce_jaxpr, jaxprs_in_params
+from .graph import Graph, Step
 from .interpreter import interpret
 from .layout import PyTree
 from .primitives import Kind, called_jaxpr, has_hidden_inputs, kind_of, shape_of
@@ -119,13 +120,25 @@ def is_affine(function: Callable[[PyTree], PyTree], point: PyTree) -> bool:
     count = len(jax.tree.leaves(point))
     if any(dce_jaxpr(tangent, [True] * len(tangent.outvars))[1][-2 * count : -count]):
         return False
-    graph = Graph(jax.make_jaxpr(function)(point).jaxpr, [0] * count)
-    moving = (
-        s for s in graph.steps if s.kind is not Kind.LOOP and any(v.players for v in s.results)
-    )
-    return not any(
-        step.kind is Kind.NONSMOOTH
-        or step.name == "stop_gradient"
-        or not all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in step.results)
-        for step in moving
-    )
+    return not _may_jump(Graph(jax.make_jaxpr(function)(point).jaxpr, [0] * count))
+
+
+def _inner_graph(step: Step, body: Any) -> Graph:
+    """Any real input may move, but for the data of a `scan` that cannot be its carry."""
+    real = [jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in body.invars]
+    if step.name == "scan":
+        carried = [atom.aval.shape for atom in body.outvars]
+        moving = [bool(v.players) or v.aval.shape in carried for v in step.operands]
+        real = list(map(operator.and_, real, moving))
+    return Graph(body, [0 if moves else None for moves in real])
+
+
+def _may_jump(graph: Graph) -> bool:
+    def jumps(step: Step) -> bool:
+        if step.kind in Kind.LOOP | Kind.CUSTOM_JVP | Kind.CUSTOM_VJP:
+            bodies = jaxprs_in_params(step.equation.params)
+            return any(_may_jump(_inner_graph(step, body)) for body in bodies)
+        discrete = not all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in step.results)
+        return discrete or step.kind is Kind.NONSMOOTH or step.name == "stop_gradient"
+
+    return any(jumps(step) for step in graph.steps if any(v.players for v in step.results))

@@ -266,3 +266,21 @@ def test_sets_of_size_zero_and_fixed_entries_are_stationary():
         {"lower": np.array([0, 5]), "upper": np.array([2, 0])},
     )
     jax.tree.map(close, solution.x_multipliers, expected)
+
+
+@pytest.mark.parametrize(("kind", "order"), sampled([(list, -1), (tuple, 1), (list, 1)], 0))
+def test_a_set_across_a_sequence_of_parts(kind, order):
+    """Project (2, −1, 3) on x₀ ≤ 1, x₁ ≥ 0 and a sum of 2."""
+    parts, across = (
+        kind([mj.Box(None, 1), mj.NonNegative()]),
+        mj.Equality(lambda z: z[0] + z[1].sum() - 2),
+    )
+    first, second = (parts, across)[::order]
+    solution = mj.minimize(
+        lambda z: jnp.sum((ravel_pytree(z)[0] - np.array([2, -1, 3])) ** 2) / 2,
+        kind([0.0, np.zeros(2)]),
+        x_set=first & second,
+    )
+    of_parts = kind([{"lower": 0, "upper": 0}, {"lower": np.array([2.5, 0])}])
+    jax.tree.map(close, solution.x, kind([0.5, np.array([0, 1.5])]))
+    jax.tree.map(close, solution.x_multipliers, (of_parts, {"eq": 1.5})[::order])

@@ -12,6 +12,7 @@ from scipy import sparse
 
 import minimax_jax as mj
 from minimax_jax import minimax_solve, problems
+from minimax_jax.trace.structure import is_affine
 
 
 def call(f=distance_to, x0=(0.0, 0.0), **options):
@@ -33,6 +34,10 @@ MISTAKES = [
     (lambda: call(x_set={"a": mj.Reals()}), "x_set has structure"),
     (lambda: call(y_set=mj.Simplex), r"y_set must be a set.*Simplex\(\)"),
     (lambda: call(x_set=mj.Constraint(lambda z: z @ z <= 1)), "not a comparison"),
+    (lambda: call(x_set=mj.Equality(lambda z: z[0] == 1)), "Equality's g.*not a comparison"),
+    (lambda: mj.Equality(np.eye(2)), "Equality's g must be a function"),
+    (lambda: mj.Equality(jnp.dot, np.ones(2)), "Equality's args must be a tuple"),
+    (lambda: call(x_set={"a": mj.Reals()} & mj.Ball()), "x_set has structure"),
     (lambda: call(tol=-1.0), "tol must be"),
     (lambda: call(tol=[1, 2]), "tol must be"),
     (lambda: call(max_steps=1.5), "max_steps must be an integer"),
@@ -144,3 +149,37 @@ def test_a_model_as_the_start_is_refused_with_the_leaf_and_the_remedy():
     model = equinox.nn.MLP(2, 2, 3, 1, key=jax.random.key(0))
     with pytest.raises(TypeError, match=r"x0\.activation is of type .*equinox\.partition"):
         mj.minimize(lambda model: jnp.sum(model(jnp.ones(2)) ** 2), model)
+
+
+BENT = {
+    "a square": lambda z: z @ z - 1,
+    "a product": lambda z: z[0] * z[1],
+    "a quotient": lambda z: 1 / z,
+    "a kink": lambda z: jnp.abs(z) - 1,
+    "a maximum": lambda z: z.max(),
+    "a choice": lambda z: jnp.where(z > 0, z, 2 * z),
+    "a jump": lambda z: z + jnp.sign(z),
+    "a hidden term": lambda z: z + jax.lax.stop_gradient(z**2),
+    "a sort": lambda z: jnp.sort(z)[0],
+    "a square in a loop": lambda z: jax.lax.fori_loop(0, 2, lambda _, v: v * v, z),
+    "a jump in a loop": lambda z: jax.lax.fori_loop(0, 2, lambda _, v: v + jnp.floor(v), z),
+    "a branch": lambda z: jax.lax.cond(z[0] > 0, lambda: z + 1, lambda: z),
+}
+AFFINE = {
+    "a solve": lambda z: jnp.linalg.solve(np.array([[2.0, 1], [0, 1]]), z) - 1,
+    "a mask": lambda z: jnp.where(np.array([True, False]), z, 0) / 3,
+    "a loop": lambda z: jax.lax.scan(lambda c, v: (c / 2 + v, c), 1.0, z)[1],
+    "a transform": lambda z: jnp.fft.fft(z).real,
+    "a pytree": lambda z: {"sum": z.mean() - 1, "steps": jnp.diff(z)},
+}
+
+
+@pytest.mark.parametrize("g", BENT.values(), ids=BENT)
+def test_an_equality_must_be_affine(g):
+    with pytest.raises(ValueError, match=r"x_set.*Equality's g must be affine"):
+        call(x_set=mj.Equality(g))
+
+
+@pytest.mark.parametrize("g", AFFINE.values(), ids=AFFINE)
+def test_affine_functions_are_seen_to_be(g):
+    assert is_affine(g, jax.ShapeDtypeStruct((2,), float))

@@ -1,0 +1,115 @@
+"""Each `KKTSolver` on one family of systems, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close
+from scipy import sparse
+
+from minimax_jax.kkt.choice import choose
+from minimax_jax.kkt.dense import Eliminated, Whole
+from minimax_jax.kkt.guarded import Guarded
+from minimax_jax.kkt.matrix_free import MatrixFree
+from minimax_jax.kkt.sparse import Sparse
+from minimax_jax.kkt.system import Curved, Rows, System
+from minimax_jax.model.builder import Builder
+from minimax_jax.model.operator import Operator
+from minimax_jax.trace.colouring import Colouring
+from minimax_jax.trace.layout import Layout
+from testbed.cases import gaussian
+
+X, Y = slice(0, 5), slice(5, 12)
+OWN, COUPLING, BEND = gaussian(5, 5), gaussian(5, 7, seed=1), gaussian(5, 2, seed=2)
+SADDLE = np.block([[OWN @ OWN.T, COUPLING], [-COUPLING.T, np.diag(np.arange(7.0))]])
+MONOTONE = SADDLE + np.triu(gaussian(12, 12, seed=3), 1) - np.triu(gaussian(12, 12, seed=3), 1).T
+OF_X, OF_Y = gaussian(2, 5, seed=4), gaussian(1, 7, seed=5)
+DIAGONAL, COMPLIANCE = np.geomspace(1e-2, 1e3, 12), np.array([0.5, 0.0, 2.0])
+FREE = ~np.isin(np.arange(12), [1, 8])
+Z = np.zeros(12)
+
+
+def saddle_operator():
+    def function(blocks, _):
+        x, y = blocks
+        return 0.0, (OWN @ (OWN.T @ x) + COUPLING @ y, np.arange(7.0) * y - x @ COUPLING), {}
+
+    return Operator(function, layouts(5, 7), (1.0, -1.0))
+
+
+def three_blocks():
+    """No signs make its Jacobian symmetric."""
+
+    def function(blocks, _):
+        return 0.0, tuple(jnp.split(MONOTONE @ jnp.concatenate(blocks), [5, 8])), {}
+
+    return Operator(function, layouts(5, 3, 4), None)
+
+
+def layouts(*sizes):
+    return tuple(Layout.of(np.zeros(size), np.dtype(float)) for size in sizes)
+
+
+def full_pattern(size):
+    return Colouring.of(sparse.csr_array(np.ones((size, size), bool)))
+
+
+def by_choice(operator):
+    return choose(Builder().finish(operator, [])[0], Z, "auto")[0]
+
+
+SOLVERS = {
+    "whole": (saddle_operator, lambda operator: Whole.at(operator, Z)),
+    "eliminated": (saddle_operator, lambda operator: Eliminated.at(operator, Z, 1)),
+    "guarded": (saddle_operator, lambda operator: Guarded.at(operator, Z, 1)),
+    "matrix-free": (saddle_operator, lambda operator: MatrixFree(operator, 1e-13)),
+    "sparse": (
+        saddle_operator,
+        lambda op: Sparse.at(op, Z, {"jacobian": full_pattern(12), "bend": full_pattern(5)}),
+    ),
+    "three blocks": (three_blocks, by_choice),
+}
+
+
+def system_of(operator, transposed):
+    """Stored rows and a linear map, a curved term, and entries that cannot move."""
+    rows = {
+        "stored": Rows(X, operator.sign_of(X), jnp.asarray(OF_X), jnp.asarray(COMPLIANCE[:2])),
+        "a map": Rows(Y, operator.sign_of(Y), lambda v: OF_Y @ v, jnp.asarray(COMPLIANCE[2:])),
+    }
+    curved = {"bend": Curved(X, lambda v: BEND @ (v @ BEND))}
+    parts = jnp.asarray(DIAGONAL), rows, curved, jnp.asarray(FREE)
+    return System(operator.entry_signs, *parts, transposed=transposed)
+
+
+def expected(jacobian, rhs):
+    corner, rows = jacobian + np.diag(DIAGONAL), sparse.block_diag([OF_X, OF_Y]).toarray()
+    corner[X, X] += BEND @ BEND.T
+    matrix, moving = (
+        np.block([[corner, rows.T], [rows, -np.diag(COMPLIANCE)]]),
+        np.r_[FREE, [True] * 3],
+    )
+    solution = np.zeros(15)
+    solution[moving] = np.linalg.solve(matrix[moving][:, moving], rhs[moving])
+    return solution
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_it_solves_the_system_or_its_transpose(name, transposed):
+    make_operator, make_solver = SOLVERS[name]
+    rhs, v = gaussian(15, seed=6) * np.r_[FREE, 1, 1, 1], gaussian(12, seed=7)
+
+    @jax.jit
+    def found(rhs):
+        solver = make_solver(operator := make_operator())
+        system, jacobian = system_of(operator, transposed), solver.jacobian(jnp.asarray(Z))
+        factors = solver.factor(jacobian, system)
+        products = solver.product(jacobian, v), solver.block_product(jacobian, 0, v[X])
+        return solver.solve(jacobian, system, factors, False, rhs)[0], *products
+
+    solution, product, of_block = found(rhs)
+    jacobian = MONOTONE if name == "three blocks" else SADDLE
+    close(solution, expected(jacobian.T if transposed else jacobian, rhs), 1e-7)
+    close(product, jacobian @ v, 1e-12)
+    close(of_block, jacobian[X, X] @ v[X], 1e-12)
