@@ -33,6 +33,7 @@ nav:
       - notebooks/6_leduc_poker.ipynb
       - notebooks/7_robust_portfolio.ipynb
   - Background:
+      - Architecture: docs/architecture.md
       - Algorithms: docs/algorithms.md
       - Guarantees: docs/guarantees.md
       - Benchmarks: docs/benchmarks.md
