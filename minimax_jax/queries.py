@@ -38,10 +38,8 @@ def _crn_step_by(
         problem = inputs.lower()[0]
         operator, z = problem.operator, problem.operator.flatten(*center)
         solver = choose(problem, z, "auto", plan)[0]
-        jacobian, weight = (
-            solver.jacobian(operator.flatten(*snapshot)),
-            jnp.asarray(regularization, z.dtype),
-        )
+        jacobian = solver.jacobian(operator.flatten(*snapshot))
+        weight = jnp.asarray(regularization, z.dtype)
         step = crn(problem, solver, problem.evaluate(z), jacobian, weight)
         solved = step.exact & ~problem.domain.is_empty()
         return tuple(

@@ -84,10 +84,8 @@ def _solve_by(
 
         def build(problem: Problem) -> tuple[Method, str]:
             # Without Hessians in the method, only the final curvature check takes any products.
-            problem, hessian = (
-                problem.scaled(unit),
-                options.hessian if needs.hessian else "matrix-free",
-            )
+            problem = problem.scaled(unit)
+            hessian = options.hessian if needs.hessian else "matrix-free"
             solver, choice = choose(problem, z0, hessian, plan)
             goal = None if tol is None else unit * jnp.asarray(tol, z0.dtype)
             steps = needs.pace.max_steps if max_steps is None else max_steps
@@ -166,11 +164,8 @@ def run(
         solution, found = _solve(options, plan, *data, steps=needs.pace.budget)
         if progress:
             jax.block_until_ready(solution)
-    failed = (
-        isinstance(solution.status, jax.core.Tracer) or int(solution.status) != Status.CONVERGED
-    )
     # Outside `jit`, since equal programs share a solver but not their lines.
-    if failed and (names := inputs.unlifted()):
+    if _has_failed(solution) is not False and (names := inputs.unlifted()):
         solution = dataclasses.replace(solution, _kinks=0 * solution._kinks + spelled(names))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return solution
@@ -185,11 +180,14 @@ def frozen(tree: Any) -> Any:
     )
 
 
+def _has_failed(solution: Solution) -> bool | None:
+    """None while it is being traced."""
+    traced = isinstance(solution.status, jax.core.Tracer)
+    return None if traced else int(solution.status) != Status.CONVERGED
+
+
 def _warn_if_failed(solution: Solution) -> Solution:
-    if (
-        not isinstance(solution.status, jax.core.Tracer)
-        and int(solution.status) != Status.CONVERGED
-    ):
+    if _has_failed(solution):
         warn(solution.message, RuntimeWarning)
     return solution
 

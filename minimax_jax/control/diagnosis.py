@@ -120,9 +120,8 @@ def review(problem: Problem, solver: KKTSolver, run: Run, default_tolerance: boo
     doubtful = default_tolerance & (run.status == Status.STALLED) & (last.backward <= level.target)
     least = jnp.where(doubtful, jnp.maximum(last.backward, level.target * level.floor), 0)
     found = curvature.inspect(problem, solver, run.best, run.magnitude, least / level.point)
-    zero = (
-        jnp.minimum(abs(run.point.value), last.restricted_gap) <= level.target * run.progress.unit
-    )
+    smaller = jnp.minimum(abs(run.point.value), last.restricted_gap)
+    zero = smaller <= level.target * run.progress.unit
     cleared, wrong = doubtful & (found.firm | zero), found.wrong
     run = run.enter(run.point, last, jnp.array(False), cleared)
     for audit in problem.audits:

@@ -58,11 +58,8 @@ def _polish(monitor: Monitor, run: Run) -> Run:
     passes &= jnp.isfinite(now.shortfall) | (now.residual <= run.best_measure.residual)
     better = (converged | (run.status == Status.STALLED)) & point.is_finite() & passes
     better &= run.findings & int(Finding.UNSOUND) == 0
-    return (
-        run.enter(point, now, jnp.array(False), better)
-        .note({Finding.OPTIMAL: better})
-        .spend(gradients=1)
-    )
+    run = run.enter(point, now, jnp.array(False), better)
+    return run.note({Finding.OPTIMAL: better}).spend(gradients=1)
 
 
 def _attempt(method: Method, run: Run) -> Run:
@@ -71,11 +68,8 @@ def _attempt(method: Method, run: Run) -> Run:
     run = diagnosis.review(problem, monitor.solver, run, default_tolerance=monitor.tol is None)
     # Only an affine F is sure to be true on the boundary.
     bounded = any(part.lower is not None for part in problem.domain.parts)
-    return (
-        _polish(monitor, run)
-        if bounded and problem.structure.affine and problem.domain.exact
-        else run
-    )
+    polishes = bounded and problem.structure.affine and problem.domain.exact
+    return _polish(monitor, run) if polishes else run
 
 
 def _with_a_cautious_attempt(build: Callable[[Any], Method], start: Run) -> tuple[Run, Array]:
@@ -84,10 +78,8 @@ def _with_a_cautious_attempt(build: Callable[[Any], Method], start: Run) -> tupl
     def attempt(carry: tuple[Array, Array, Run]) -> tuple[Array, Array, Run]:
         _, cautious, last = carry
         method = build(cautious)
-        run, problem = (
-            _attempt(method, start._replace(work=last.work, log=last.log)),
-            method.monitor.problem,
-        )
+        run = _attempt(method, start._replace(work=last.work, log=last.log))
+        problem = method.monitor.problem
         run = run.void_if(jnp.array([a.unsound(problem, run.best) for a in problem.audits]).any())
         best = run.best_measure
         failed = (run.status == Status.STALLED) & (best.backward > accuracy(best.gap).acceptable)

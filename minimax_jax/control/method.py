@@ -36,9 +36,7 @@ class Traits(NamedTuple):
     """What an enclosing loop must know of a method."""
 
     convergent: bool = True  # it is sure to reach any accuracy on a subproblem
-    newtonian: bool = (
-        False  # it takes self-tuning Newton steps, whose model of a quadratic is exact
-    )
+    newtonian: bool = False  # it takes self-tuning Newton steps, which are exact on a quadratic
     movable: bool = False  # `solve` starts from `run.point`, and not from a point of its own
 
 

@@ -129,9 +129,8 @@ class Run(NamedTuple):
             outside = jnp.asarray(point.violation > level.point)
             acceptable = measure.shortfall <= level.acceptable
             score = jnp.where(outside, point.infeasibility, score)
-            return jnp.where(acceptable, -1, outside), jnp.where(
-                acceptable, measure.restricted_gap, score
-            )
+            score = jnp.where(acceptable, measure.restricted_gap, score)
+            return jnp.where(acceptable, -1, outside), score
 
         old = self.best_measure
         (tier, score), (old_tier, old_score) = rank(point, now), rank(self.best, old)

@@ -53,9 +53,8 @@ def sensitivity(problem: Problem, point: Point, seed: Array | int, span: Array |
     length = jnp.minimum(upper - lower, 1)
     moves = jnp.stack([level.acceptable * room, length * (sizes(z) - room)])
     # One copy of f to compile. A general f may be too large to batch, or refuse it.
-    tangent, secant = (
-        jax.vmap(change)(moves) if problem.structure.affine else lax.map(change, moves)
-    )
+    affine = problem.structure.affine
+    tangent, secant = jax.vmap(change)(moves) if affine else lax.map(change, moves)
     # A steep wall or a prohibitive price inflates it, so it counts only up to f's span, and to 1.
     secant = jnp.minimum(secant, ratio(level.floor * span, length))
     return tangent / level.acceptable + jnp.clip(level.floor, epsilon(z) * secant, secant)

@@ -91,9 +91,8 @@ def newton_direction(
         to_boundary = scaling.max_step(change.slack, change.dual, STRETCH)
         to_boundary *= TO_CURVED_BOUNDARY if cone.is_curved else 1
         left = complementarity(moved(at, change, jnp.minimum(to_boundary, 1)))
-        return Direction(change, to_boundary, left / (current + tiny(left) ** 2)), jnp.int32(
-            products
-        )
+        left /= current + tiny(left) ** 2
+        return Direction(change, to_boundary, left), jnp.int32(products)
 
     if not cone.has_barrier:
         return towards(identity, False)

@@ -18,8 +18,7 @@ from .coupling import Border, Unformed, make_border
 from .solver import Factors, Jacobian, KKTSolver
 from .system import System
 
-# Its columns are computed in groups whose intermediate values hold at most this many entries.
-_MOST_ENTRIES = 2**25
+_MOST_ENTRIES = 2**25  # in an intermediate value, while a group of the Jacobian's columns is found
 _CHOLESKY_FROM = 128  # rows; below, LU takes about as long and is quicker to compile
 
 
@@ -69,9 +68,8 @@ class Whole(KKTSolver):
 
     @classmethod
     def at(cls, operator: Operator, z: Array) -> "Whole":
-        return cls(
-            operator, cls(operator).jacobian(z).stored if operator.structure.affine else None
-        )
+        varying = cls(operator)
+        return cls(operator, varying.jacobian(z).stored) if operator.structure.affine else varying
 
     def jacobian(self, z: Array) -> Jacobian:
         if self.constant is not None:
@@ -172,9 +170,8 @@ class Eliminated(KKTSolver):
         operator, kept, sign = self.operator, 1 - self.block, self._sign
 
         def diagonal(block: int) -> Array:
-            return operator.block_product(z, {block: jnp.ones_like(z[operator.spans[block]])})[
-                block
-            ]
+            ones = jnp.ones_like(z[operator.spans[block]])
+            return operator.block_product(z, {block: ones})[block]
 
         # The compiler drops the work for blocks that are not returned.
         found = _columns(operator, kept, z)
@@ -248,15 +245,11 @@ class Eliminated(KKTSolver):
     def _solve_signed(
         self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any
     ) -> Any:
-        (kept, eliminated), sign, (found, border, inverse_root) = (
-            self._spans,
-            self._sign,
-            factors.data,
-        )
-        scaled, remaining = (
-            inverse_root * rhs[eliminated],
-            join([rhs[kept], rhs[system.signs.size :]], rhs),
-        )
+        kept, eliminated = self._spans
+        sign = self._sign
+        found, border, inverse_root = factors.data
+        scaled = inverse_root * rhs[eliminated]
+        remaining = join([rhs[kept], rhs[system.signs.size :]], rhs)
         solution = found.solve(remaining + sign * border.apply(scaled))
         rest = sign * inverse_root * (border.transpose(solution) - scaled)
         head, tail = jnp.split(solution, [kept.stop - kept.start])

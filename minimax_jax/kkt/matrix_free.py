@@ -138,11 +138,9 @@ class MatrixFree(KKTSolver):
     def _solve_signed(
         self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any
     ) -> Any:
-        operator, known, scale = (
-            self._operator(jacobian, system),
-            _known_diagonal(system),
-            factors.scale,
-        )
+        operator = self._operator(jacobian, system)
+        known = _known_diagonal(system)
+        scale = factors.scale
         shift = system.damping * join([system.signs, -system.row_signs], rhs)
         # Equations that a barrier dominates are solved first. Their right-hand sides would
         # otherwise set the tolerance, and they are far larger than those of the rest.

@@ -80,10 +80,8 @@ class Secants(NamedTuple):
     def correct(self, solve: Callable[..., Any], system: System) -> Callable[..., Any]:
         """Turn a solver for a system that holds H into one for the corrected system."""
         span = slice(0, system.signs.size)
-        vectors, signs = (
-            embed(self.vectors, span, system.size),
-            embed(system.signs, span, system.size),
-        )
+        vectors = embed(self.vectors, span, system.size)
+        signs = embed(system.signs, span, system.size)
         solved = lax.fori_loop(
             jnp.int32(0),
             self.used,

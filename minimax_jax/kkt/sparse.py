@@ -28,21 +28,16 @@ class Sparse(KKTSolver):
 
     @classmethod
     def at(cls, operator: Operator, z: Array, plan: Plan) -> "Sparse":
-        varying = cls(operator, plan)
-        return (
-            cls(operator, plan, varying.jacobian(z).stored)
-            if operator.structure.affine
-            else varying
-        )
+        constant = cls(operator, plan).jacobian(z).stored if operator.structure.affine else None
+        return cls(operator, plan, constant)
 
     def jacobian(self, z: Array) -> Jacobian:
         def signed(v: Array) -> Array:
             return self.operator.entry_signs * self.operator.product(z, v)
 
-        known = self.constant is not None
-        return Jacobian(
-            z, None if known else self.plan["jacobian"].symmetric(signed, z.dtype).values
-        )
+        if self.constant is not None:
+            return Jacobian(z)
+        return Jacobian(z, self.plan["jacobian"].symmetric(signed, z.dtype).values)
 
     def _entries(self, jacobian: Any, system: System) -> Iterator[tuple[Array, Array, Array]]:
         like, first = system.signs, system.signs.size

@@ -117,9 +117,7 @@ class System:
         result: Array | float = 0.0
         for span, product, formed in self.curved.values():
             units = varying(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))
-            block, own = (
-                formed() if formed else jax.vmap(product)(units),
-                shifted(span, within.start),
-            )
+            block = formed() if formed else jax.vmap(product)(units)
+            own = shifted(span, within.start)
             result += self.signs[span.start] * embed(embed(block, own, size).T, own, size)
         return result

@@ -86,10 +86,8 @@ def projection(
     problem: Problem, solver: KKTSolver, span: slice, z: Array, scale: Array
 ) -> LinearMap:
     """On the entries `span`, which `scale` belongs to."""
-    scale, rows = (
-        embed(scale, span, z.size),
-        {c: _rows(problem, c, z) for c in _equalities(problem, span)},
-    )
+    scale = embed(scale, span, z.size)
+    rows = {c: _rows(problem, c, z) for c in _equalities(problem, span)}
     sums: dict[ConeConstraint, Array] = {}  # rows of ones that do not overlap, and their lengths
     for c in rows:
         if c.disjoint and all(other.span.stop <= c.span.start for other in sums):

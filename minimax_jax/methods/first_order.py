@@ -96,8 +96,5 @@ class UserSteps(Stepper):
         pair, new_state = self.method.step(operator, pair, state)
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
         point = problem.evaluate(problem.domain.project_inside(problem.operator.flatten(*pair)))
-        return (
-            new_state,
-            Candidate(point, rigid=True),
-            run.work.spend(gradients=operator._calls + 1),
-        )
+        work = run.work.spend(gradients=operator._calls + 1)
+        return new_state, Candidate(point, rigid=True), work

@@ -83,10 +83,8 @@ def price(
     force = uncancelled = slackness = jnp.zeros_like(z)
     gain, responses, misses = jnp.zeros((), z.dtype), {}, []
     if own is not None:
-        uncancelled, slackness = (
-            own.uncancelled,
-            _spread(own.excess, own.uncancelled, slice(0, z.size)),
-        )
+        uncancelled = own.uncancelled
+        slackness = _spread(own.excess, own.uncancelled, slice(0, z.size))
     for c in constraints:
         dual, contact = duals[c.key], Contact(c.inner, z, duals)
         values, pull = jax.vjp(c, z, contact.auxiliary)

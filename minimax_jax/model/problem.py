@@ -119,10 +119,8 @@ class Problem:
         """The problem of the other blocks, with this one held at its part of z."""
         span, parts = self.operator.spans[block], self.domain.parts
         point = Part(span, Interval(z[span], z[span]), fixed=jnp.ones(z[span].shape, bool))
-        before, after = (
-            (p for p in parts if p.span.stop <= span.start),
-            (p for p in parts if p.span.start >= span.stop),
-        )
+        before = (p for p in parts if p.span.stop <= span.start)
+        after = (p for p in parts if p.span.start >= span.stop)
         cubics = tuple(cubic for cubic in self.cubics if cubic.block != block)
         return Problem.of(self.operator, Domain((*before, point, *after)), (), cubics, self.unit)
 

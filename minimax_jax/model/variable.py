@@ -55,9 +55,7 @@ class Variable:
         for leaf, svec in zip(self.leaves(), self.layout.svecs, strict=True):
             places.append(leaf.start - self.start + (svec.places if svec else np.arange(leaf.size)))
             scales.append(np.resize(svec.scales if svec else 1.0, leaf.size))
-        return np.concatenate(places, dtype=np.int32), np.concatenate(
-            scales, dtype=self.layout.dtype
-        )
+        return np.hstack(places, dtype=np.int32), np.hstack(scales, dtype=self.layout.dtype)
 
     def entries(self, z: Array) -> Array:
         if not self.is_packed:
@@ -76,10 +74,8 @@ class Variable:
     def fold_matrix(self, matrix: Matrix) -> Matrix:
         if not self.is_packed:
             return matrix
-        (places, scales), shape = (
-            map(jnp.asarray, self._sources()),
-            (matrix.shape[0], self.layout.size),
-        )
+        places, scales = map(jnp.asarray, self._sources())
+        shape = (matrix.shape[0], self.layout.size)
         if isinstance(matrix, Entries):
             values = (matrix * scales[None]).values
             return Entries(matrix.rows, take(places, matrix.columns), values, shape)

@@ -220,10 +220,8 @@ class Simplex(Set):
 
     def _on_leaf(self, builder: Builder, leaf: Variable) -> dict[str, Any]:
         (shape,), zeros = leaf.layout.shapes, spread(0, leaf, "zero")
-        totals, width = (
-            broadcast(self.total, shape[:-1], leaf, "Simplex's total"),
-            math.prod(shape[-1:]),
-        )
+        totals = broadcast(self.total, shape[:-1], leaf, "Simplex's total")
+        width = math.prod(shape[-1:])
 
         def excess(z: Array, _: Keyed) -> Array:
             return leaf.entries(z).reshape(totals.size, width).sum(1) - totals
@@ -231,10 +229,8 @@ class Simplex(Set):
         sums = builder.constrain(
             leaf, excess, ZeroCone((1, totals.size)), disjoint=not leaf.is_packed
         )
-        fixed, empty = (
-            None if self._positive else jnp.repeat(totals == 0, width),
-            jnp.any(totals < 0),
-        )
+        fixed = None if self._positive else jnp.repeat(totals == 0, width)
+        empty = jnp.any(totals < 0)
         claim = builder.claim(
             leaf,
             Simplices(totals[:, None], ((totals.size, width),)),

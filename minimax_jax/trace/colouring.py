@@ -77,10 +77,8 @@ class Colouring(NamedTuple):
 
         def read(colour: Array, values: Array) -> Array:
             """A colour has at most one entry in each row. The next colour overwrites any excess."""
-            sums, start = (
-                product(varying((self.colours == colour).astype(dtype))),
-                self.starts[colour],
-            )
+            sums = product(varying((self.colours == colour).astype(dtype)))
+            start = self.starts[colour]
             found = take(sums, lax.dynamic_slice(rows, (start,), (size,)))
             return lax.dynamic_update_slice(values, found, (start,))
 

@@ -48,9 +48,8 @@ def counted_crn(
         expected_length=expected_length,
         precision=INEXACT,
     )
-    return step, work.spend(
-        factorizations=step.factorizations, hessian_products=step.hessian_products
-    )
+    work = work.spend(factorizations=step.factorizations, hessian_products=step.hessian_products)
+    return step, work
 
 
 class State(NamedTuple):
@@ -73,9 +72,8 @@ class Npe(Stepper):
     def resume(self, problem: Problem, state: None, run: Run) -> tuple[State, Run]:
         point, error = run.point, problem.certificate(run.point).error()
         kept = Kept.none(problem, self.monitor.solver, point.z) if self.m > 1 else None
-        return State(
-            point, point.z, jnp.zeros_like(error), error, jnp.full_like(error, jnp.inf), kept
-        ), run
+        zero = jnp.zeros_like(error)
+        return State(point, point.z, zero, error, zero + jnp.inf, kept), run
 
     def suspend(self, state: State) -> None:
         return None

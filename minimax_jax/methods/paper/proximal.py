@@ -50,10 +50,8 @@ class LazyCrnProx(Stepper):
 
     def resume(self, problem: Problem, state: None, run: Run) -> tuple[Any, Run]:
         center, run = _proximal_center(problem, run)
-        return (
-            center,
-            Kept.none(problem, self.monitor.solver, center.z) if self.m > 1 else None,
-        ), run
+        kept = Kept.none(problem, self.monitor.solver, center.z) if self.m > 1 else None
+        return (center, kept), run
 
     def suspend(self, state: Any) -> None:
         return None
