@@ -118,9 +118,8 @@ def best_response(start, constraints, target):
     z = jax.tree.map(lambda v: cp.Variable(v.shape, symmetric=v.shape == (3, 3)), start)
     tree = constraints(z)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(flat(z) - target) / 2), jax.tree.leaves(tree))
-    problem.solve(
-        cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13, accept_unknown=True
-    )
+    problem.solve(cp.SCS, eps=1e-10)  # Clarabel's duals of a cone have too few digits
+    assert problem.status == cp.OPTIMAL
     return jax.tree.map(lambda c: np.reshape(c.dual_value, c.shape), tree)
 
 

@@ -28,7 +28,7 @@ def test_leduc_poker(make_set):
 
 def test_the_gap_of_an_unfinished_solve_is_its_exploitability():
     case = cases.sequence_form(KUHN_LIKE)
-    sol = case.problem.solve(method=mj.Extragradient(), tol=1e-3)
+    sol = case.problem.solve(method=mj.Extragradient(), tol=1e-2)  # a few steps later it is exact
     assert sol.converged and sol.gap > 1e-6
     close(sol.gap, case.error(np.asarray(sol.x), np.asarray(sol.y)), 1e-12)
     for infosets, plan in zip(KUHN_LIKE.infosets, (sol.x, sol.y), strict=True):
