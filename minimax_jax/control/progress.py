@@ -13,8 +13,8 @@ from ..settings import (
     CONTRACTED,
     DOUBT,
     HALF,
+    INNER_ITERATIONS,
     NESTED_BUDGET,
-    NESTED_SETTLE,
     NESTED_STEPS,
     NEWTON_BUDGET,
     NEWTON_SETTLE,
@@ -42,7 +42,7 @@ class Pace(NamedTuple):
 
 
 NEWTON_PACE = Pace.of(NEWTON_STEPS, NEWTON_SETTLE, NEWTON_BUDGET)
-NESTED_PACE = Pace.of(NESTED_STEPS, NESTED_SETTLE, NESTED_BUDGET)
+NESTED_PACE = Pace.of(NESTED_STEPS, INNER_ITERATIONS, NESTED_BUDGET)  # one subproblem may be idle
 SLOW_PACE = NESTED_PACE._replace(max_steps=SLOW_STEPS, patience=np.iinfo(np.int32).max)
 
 

@@ -22,7 +22,7 @@ from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
 from ..numerics import probe, ratio, select
 from ..reductions import total
-from ..settings import CORRECTORS, CORRECTORS_FROM, HALF, NEGLIGIBLE, NEWTON_BUDGET, SMALL
+from ..settings import CORRECTORS, CORRECTORS_FROM, NEGLIGIBLE, NEWTON_OVERDUE, SMALL
 from .direction import complementarity, newton_direction
 from .line_search import line_search
 from .polishing import can_polish, polished
@@ -49,8 +49,7 @@ def _complementarity_limits(
     Above the `least` error so far, it would drive the point out and so raise the error. But an
     overdue solve outside its set may need growing duals, to prove the set empty.
     """
-    overdue = run.steps > HALF * NEWTON_BUDGET
-    error = jnp.maximum(least, overdue * state.point.price)
+    error = jnp.maximum(least, (run.steps > NEWTON_OVERDUE) * state.point.price)
     # Only a violation can be left here. Aiming higher allows the full step that ends it.
     nearly = run.measure.residual <= run.measure.allowed_residual
     caution = jnp.minimum(state.misfit + state.regularisation.damping + nearly, NEGLIGIBLE)
