@@ -219,7 +219,7 @@ def _unknowns_jvp(option: str, primals: Any, tangents: Any) -> tuple[Unknowns, U
         return _unless_failed(found.converged, rhs, solution)
 
     change = lax.custom_linear_solve(
-        lambda v: jax.jvp(functools.partial(residual, inputs), [flat], [v])[1],
+        jax.linearize(functools.partial(residual, inputs), flat)[1],
         varying(-_perturb(lambda inputs: residual(inputs, flat), inputs, tangents[0])),
         functools.partial(solve, False),
         functools.partial(solve, True),

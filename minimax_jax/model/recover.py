@@ -34,9 +34,13 @@ class Multipliers:
             for side in (1, -1):
                 # Each entry's force goes to the bound that it would follow.
                 bounds = [claim.bound(side) for claim in claims]
+                if all(bound is None for bound in bounds):
+                    continue
                 merged, pull = jax.vjp(functools.partial(tightest, claims, side), varying(bounds))
                 pressing = jnp.where(jnp.isfinite(merged) & (side * rest > 0), side * rest, 0)
-                self._found.update(zip(((c, side) for c in claims), *pull(pressing), strict=True))
+                self._found.update(
+                    zip(((c, side) for c in claims), *pull(varying(pressing)), strict=True)
+                )
 
     def dual(self, constraint: ConeConstraint) -> Array:
         none = jnp.zeros(constraint.cone.shape, self._like.dtype)
