@@ -193,14 +193,15 @@ class Problem:
         """Each cubic term with its block's span, z's offset from its centre, and that length."""
         spans = [self.operator.spans[cubic.block] for cubic in self.cubics]
         offsets = [z[span] - cubic.center for span, cubic in zip(spans, self.cubics, strict=True)]
-        return zip(
-            self.cubics, spans, offsets, one_pass(norms=offsets) if offsets else (), strict=True
-        )
+        lengths: Any = one_pass(norms=offsets) if offsets else ()
+        if len(lengths) > 1:
+            lengths = lax.optimization_barrier(jnp.stack(lengths))  # one kernel
+        return zip(self.cubics, spans, offsets, lengths, strict=True)
 
     def value(self, point: Point) -> Array:
         value = point.value
         for cubic, span, _, length in self.offsets(point.z):
-            value += self.operator.sign_of(span) * cubic.weight / 3 * length**3
+            value += cubic.weight * length**3 * self.operator.sign_of(span) / 3
         return value
 
     # The cubic's derivatives are written out, because autodiff gives NaN at its centre.

@@ -74,12 +74,12 @@ class Accelerated(Method):
         The test of a loop `around` this one has bounded that already, and far more tightly.
         """
         span, point = problem.operator.spans[self.player], run.point
-        if around:
-            inexact = around[-1].gain
-        else:
-            inexact = inexactness(problem, 1 - self.player, point, run.magnitude)
 
         def test() -> Verdict:
+            if around:
+                inexact = around[-1].gain
+            else:
+                inexact = inexactness(problem, 1 - self.player, point, run.magnitude)
             # Projections ignore the constraints without a closed form, so their normal is added.
             own = tuple(cubic for cubic in problem.cubics if cubic.block == self.player)
             g = dataclasses.replace(problem, cubics=own).field(point)
