@@ -54,7 +54,7 @@ class Group(NamedTuple):
 def groups_of(lifting: Lifting) -> list[Group]:
     members: dict[Group, list[Kink]] = {}
     for kink in lifting.kinks:
-        entrywise, steady = lifting.is_direct(kink) and kink.depth == 2, lifting.is_steady(kink)
+        entrywise, steady = lifting.is_direct(kink), lifting.is_steady(kink)
         group = Group(lifting.ranks[kink], kink.player, kink.depth, kink.cone, entrywise, steady)
         members.setdefault(group, []).append(kink)
     groups = (group._replace(kinks=tuple(kinks)) for group, kinks in members.items())

@@ -34,7 +34,7 @@ def polished(problem: Problem, point: Point, magnitude: Array) -> Point:
                 active[None], v - unit * ratio(c.cone.trace(v), c.cone.trace(unit))[None], 0
             )
 
-        # Each column reads one entry, so their least-squares problem is diagonal.
+        # Each argument reads one entry, so their least-squares problem is diagonal.
         pull = jax.vjp(c.tight, z)[1]
         moved = jnp.where(
             (weight := pull(across(change))[0]) > 0, z - ratio(*pull(across(t)), weight), moved

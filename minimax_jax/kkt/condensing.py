@@ -39,7 +39,7 @@ def kept_rows(c: ConeConstraint) -> int:
 def is_curved(c: ConeConstraint) -> bool:
     """Whether it adds a term that is neither diagonal nor rows."""
     plain = c.is_row or (c.entrywise and not isinstance(c.cone, SemidefiniteCone))
-    return c.curvature is Curvature.DENSE or not plain
+    return c.curvature is Curvature.DENSE or c.couples or not plain
 
 
 def _on_span(product: LinearMap, span: slice, size: int) -> LinearMap:
@@ -121,7 +121,8 @@ class NewtonSystem:
             return Curved(span, _on_span(product, span, size), formed)
 
         for c in filter(is_curved, self._problem.constraints):
-            if c.entrywise and isinstance(scaling := self._inner.scalings[c.key], Congruence):
+            scaling = self._inner.scalings[c.key]
+            if c.entrywise and not c.epigraph and isinstance(scaling, Congruence):
                 yield f"cone {c.key}", term(c.span, [c], scaling.matrix)
             else:  # those on one span share their products
                 shared.setdefault((c.span.start, c.span.stop), []).append(c)

@@ -43,7 +43,7 @@ class ConeConstraint:
     epigraph: bool = False
     curvature: Curvature = Curvature.NONE
     matrix: Matrix | None = None  # the Jacobian on the span, if it is constant and stored
-    entrywise: bool = False  # affine, and each entry, or an epigraph's column, reads one of z
+    entrywise: bool = False  # each entry, or an epigraph's pair, is affine in one entry of z
     disjoint: bool = False  # no two rows read the same entry of z
     steady: bool = True  # the data alone fix the sign of what its variables cost
 
@@ -55,6 +55,11 @@ class ConeConstraint:
     @property
     def is_bound(self) -> bool:
         return self.cone.polyhedral and self.entrywise and not self.epigraph
+
+    @property
+    def couples(self) -> bool:
+        """Whether eliminating its variables ties entries of z together."""
+        return self.epigraph and not (self.entrywise and self.cone.shape[0] == 2)
 
     def arguments(self, z: Array, auxiliary: Keyed) -> Array:
         """c without any variables of its own."""
