@@ -24,7 +24,8 @@ CHANCE = 30  # the most by which a row's random samples are believed to fall sho
 SWEEPS = 3  # of Ruiz's scaling; each takes the square root of the imbalance that is left
 SHIFT_GROWTH = 100  # of a regularisation, in a trial that says nothing of the right amount
 SOLVED = 1e-8  # a Krylov method's residual at its end; at 1e-6, one degenerate LP in fifty stalls
-MEMORY = 15  # directions that a method keeps; each resolves one flat direction, for one more solve
+MEMORY = 12  # directions that a step keeps; each resolves a flat one, for one more solve
+DERIVATIVE_MEMORY = 15  # nearly dependent constraints that it can resolve, for two vectors each
 KRYLOV_ITERATIONS = 2000  # they bound a solve's time, and each caller judges the result
 ITERATIONS_PER_ROW = 20  # exact arithmetic would need one, but rounding delays MINRES
 INNER_ITERATIONS = 100  # the limit of a loop that takes one or two dozen on the hardest cases
@@ -45,8 +46,7 @@ FALLBACK_STARTS = (
 )
 
 # The interior step.
-TO_BOUNDARY = 0.99  # the share of the way that any step may go, so slacks can fall a hundredfold
-TO_CURVED_BOUNDARY = 0.95  # a point next to a curved boundary can only creep along it
+TO_CURVED_BOUNDARY = 0.95  # of the way; next to a curved boundary, a point can only creep along it
 CURVED_ENOUGH = 0.8  # of a step, in a curved cone; further correctors cost more than they gain
 CENTRING_POWER = 5  # a long predictor needs little centring; Mehrotra's 3 takes more steps
 STRETCH = 2  # what a step has shown is trusted for this many times its length

@@ -14,12 +14,14 @@ from ..reductions import total
 from ..settings import (
     CENTRING_POWER,
     CURVED_ENOUGH,
+    NEGLIGIBLE,
     SMALL,
     SPREAD,
     STRETCH,
-    TO_BOUNDARY,
     TO_CURVED_BOUNDARY,
 )
+
+TO_BOUNDARY = 1 - NEGLIGIBLE  # the share of the way that any step may go
 
 
 class Direction(NamedTuple):

@@ -13,8 +13,8 @@ from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
 from ..numerics import Scalar, join, loop, probe, ratio, select, tiny
 from ..reductions import norm, one_pass, total
-from ..settings import HALF, LINE_SEARCH_TRIALS, NEGLIGIBLE, SMALL, TO_BOUNDARY
-from .direction import Direction, advance
+from ..settings import HALF, LINE_SEARCH_TRIALS, NEGLIGIBLE, SMALL
+from .direction import TO_BOUNDARY, Direction, advance
 
 
 class Search(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..accuracy import accuracy
 from ..numerics import epsilon, loop, probe, ratio, select, varying
 from ..reductions import norm
-from ..settings import MEMORY, PROGRESS
+from ..settings import DERIVATIVE_MEMORY, PROGRESS
 
 
 def equilibrate(
@@ -76,7 +76,9 @@ def refined(
         )
 
     def unfinished(last: _State) -> Array:
-        return ~last.exact & (last.number < jnp.minimum(last.best.number + memory, 2 * MEMORY))
+        return ~last.exact & (
+            last.number < jnp.minimum(last.best.number + memory, 2 * DERIVATIVE_MEMORY)
+        )
 
     none, zero = jnp.zeros_like(rhs, shape=(memory, rhs.size)), jnp.int32(0)
     first = _State(zero, none[0], rhs, none, none, _Best(zero, none[0], jnp.sign(size)), size == 0)

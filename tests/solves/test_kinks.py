@@ -71,7 +71,6 @@ def test_the_best_cubic_for_an_exponential():
     close(solution.value, 0.014986)
 
 
-@soak
 @pytest.mark.parametrize("radius", [1.0, 20.0])
 def test_robust_least_squares_off_and_at_the_tip(radius):
     def worst_case(x, radius):

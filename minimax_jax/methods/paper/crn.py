@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...accuracy import accuracy
-from ...ipm.direction import advance, complementarity, newton_direction
+from ...ipm.direction import TO_BOUNDARY, advance, complementarity, newton_direction
 from ...ipm.start import centred
 from ...kkt.condensing import NewtonSystem
 from ...kkt.reuse import Kept, factor_if
@@ -15,7 +15,7 @@ from ...kkt.solver import KKTSolver
 from ...model.problem import Iterate, Point, Problem
 from ...numerics import Scalar, embed, loop, ratio, select, tiny
 from ...reductions import largest, norm
-from ...settings import GROWN, HALF, INNER_ITERATIONS, NOISE, TO_BOUNDARY
+from ...settings import GROWN, HALF, INNER_ITERATIONS, NOISE
 from .acceptance import proximal_test
 
 
