@@ -58,7 +58,7 @@ class ConeConstraint:
 
     @property
     def couples(self) -> bool:
-        """Whether eliminating its variables ties entries of z together."""
+        """Whether each of its variables may tie several entries of z together."""
         return self.epigraph and not (self.entrywise and self.cone.shape[0] == 2)
 
     def arguments(self, z: Array, auxiliary: Keyed) -> Array:
