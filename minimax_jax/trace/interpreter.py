@@ -21,10 +21,11 @@ def interpret(
 ) -> list[Any]:
     """The jaxpr's results, with `rule` in the place of `bind`, and `known` applied to constants.
 
-    The `inputs` of an open jaxpr begin with what it closes over.
+    The `inputs` may begin with what it closes over, in place of any `consts` of its own.
     """
-    inputs = [*map(known, getattr(jaxpr, "consts", ())), *inputs]
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    closed, jaxpr = jaxpr, getattr(jaxpr, "jaxpr", jaxpr)
+    if len(inputs) < len(jaxpr.constvars) + len(jaxpr.invars):
+        inputs = [*map(known, closed.consts), *inputs]
     values = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), inputs, strict=True))
     last_use = {id(atom): equation for equation in jaxpr.eqns for atom in equation.invars}
     last_use.update((id(atom), None) for atom in jaxpr.outvars)

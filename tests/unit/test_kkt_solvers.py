@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close
-from scipy import sparse
+from scipy import linalg, sparse
 
 from minimax_jax.kkt.choice import choose
 from minimax_jax.kkt.dense import Eliminated, Whole
@@ -83,7 +83,7 @@ def system_of(operator, transposed):
 
 
 def expected(jacobian, rhs):
-    corner, rows = jacobian + np.diag(DIAGONAL), sparse.block_diag([OF_X, OF_Y]).toarray()
+    corner, rows = jacobian + np.diag(DIAGONAL), linalg.block_diag(OF_X, OF_Y)
     corner[X, X] += BEND @ BEND.T
     matrix, moving = (
         np.block([[corner, rows.T], [rows, -np.diag(COMPLIANCE)]]),

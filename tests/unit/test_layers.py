@@ -47,7 +47,7 @@ def where(pattern):
 
 
 def layers_with(pattern):
-    return {layer(path) for path in SOURCES if str(path) in where(pattern)}
+    return {layer(path) for path, text in SOURCES.items() if re.search(pattern, text)}
 
 
 def test_imports_point_down():
