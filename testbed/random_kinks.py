@@ -132,7 +132,7 @@ class Shape(NamedTuple):
         for player, (point, side) in enumerate(zip((x, y), sides, strict=True)):
             cost, rows = self.own(CVXPY, player, v, data) + side, SETS[self.sets[player]][1](v)
             v.value = point
-            gap, miss = gap + cost.value, max([miss, *(row.violation().max() for row in rows)])
+            gap, miss = gap + cost.value, max([miss, *(np.max(row.violation()) for row in rows)])
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # of missing these tolerances
                 tolerances = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}

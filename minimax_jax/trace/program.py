@@ -19,7 +19,7 @@ from jax import Array
 
 from ..matrices import outranking_numpy
 from ..numerics import in_shard_map, varying
-from ..unstable import Jaxpr, JaxprEqn, jaxprs_in_params
+from ..unstable import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from .constants import constants_of, evaluate
 from .graph import Graph
 from .identity import fingerprint
@@ -157,8 +157,10 @@ def _trace(
             inputs = jax.tree.leaves((variables, data))
             closed = jax.make_jaxpr(functools.partial(interpret, closed, rule=_inlining))(inputs)
         players = tuple(k for k, tree in enumerate(variables) for _ in jax.tree.leaves(tree))
+        # From JAX 0.12 a jaxpr holds its arrays, which a compiled solver must not keep alive.
+        jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
         # Inside `shard_map`, a derivative could not take operands that are the same on all devices.
-        program = Program(closed.jaxpr, output, players, not in_shard_map(), analyse)
+        program = Program(jaxpr, output, players, not in_shard_map(), analyse)
         return Traced(program, list(closed.consts), data, program.constants)
 
 
