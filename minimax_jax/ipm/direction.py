@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..model.constraint import Keyed
 from ..model.problem import Iterate, Problem
@@ -63,7 +63,8 @@ def moved(at: Iterate, change: Iterate, length: Scalar) -> Iterate:
 def advance(problem: Problem, at: Iterate, change: Iterate, length: Array) -> Iterate:
     """z stays strictly within its bounds, whose slacks are read from it."""
     at = moved(at, change, length)
-    z, slacks = problem.domain.restore(at.z), problem.split(at.slack)
+    z = lax.optimization_barrier(problem.domain.restore(at.z))  # or each reader would redo it
+    slacks = problem.split(at.slack)
     for c in (c for c in problem.constraints if c.is_bound):
         slacks[c.key] = c.cone.masked(jnp.maximum(-c(z, {}), tiny(z)))
     return at._replace(z=z, slack=problem.join(slacks, z))

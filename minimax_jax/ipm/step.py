@@ -17,6 +17,7 @@ from ..accuracy import accuracy, sizes
 from ..control.method import Stepper, Traits
 from ..control.state import Candidate, Run, Work
 from ..kkt.condensing import NewtonSystem
+from ..kkt.fused import for_one_factorisation
 from ..kkt.reuse import Kept, Secants, factor_if
 from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
@@ -88,6 +89,7 @@ class InteriorSteps(Stepper):
         # A barrier lets a step gain only a few digits in any case.
         system = NewtonSystem(problem, at, lam, dual_shifts, inexact=problem.cone.has_barrier)
         solver, reduced = self.monitor.solver.on(system.operator), system.reduced
+        solver = for_one_factorisation(solver) if self.m == 1 else solver
         jacobian, work = run.work.jacobian(solver, z, self.m, run.running)
         stale = work.age > 1 if self.m > 1 else jnp.array(False)
         due = run.running if kept is None else run.running & (~stale | (kept.shift == 0))

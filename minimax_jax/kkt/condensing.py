@@ -155,7 +155,7 @@ class NewtonSystem:
         # The others' values do not change unless z does.
         active = [c for c in problem.constraints if not c.is_row or c.inner]
         aims = {
-            c.key: d[c.key] - inner.scaled(c, p[c.key] + inner.shifts.get(c.key, 0) * d[c.key])
+            c.key: d[c.key] - inner.scaled(c, inner.shifted(c, p[c.key], d[c.key]))
             for c in active
             if not c.is_row
         }
@@ -206,5 +206,5 @@ class NewtonSystem:
                 duals[key] += inner.slopes[key] * loads[key][None]
                 moves[key] -= sag
                 changes[key] += c.cone.identity(like) * sag[None]
-            slacks[key] = p[key] - changes[key] + inner.shifts.get(key, 0) * duals[key]
+            slacks[key] = inner.shifted(c, p[key] - changes[key], duals[key])
         return Iterate(dz, moves, problem.join(slacks, like), problem.join(duals, like)), products

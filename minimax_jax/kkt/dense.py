@@ -22,16 +22,26 @@ _MOST_ENTRIES = 2**25  # in an intermediate value, while a group of the Jacobian
 _CHOLESKY_FROM = 128  # rows; below, LU takes about as long and is quicker to compile
 
 
-def _columns(operator: Operator, block: int | None, z: Array) -> Any:
-    """The Jacobian's products with the unit vectors of one block, or of all, as rows."""
+def columns(
+    operator: Operator, block: int | None, z: Array, responses: dict[int, Array] | None = None
+) -> Any:
+    """The Jacobian's products with the unit vectors of one block, or of all, as rows.
+
+    With each unit vector, other blocks move along the matching row of their `responses`.
+    """
     size = z.size if block is None else operator.layouts[block].size
-    group, units = max(1, _MOST_ENTRIES // operator.structure.widest), jnp.eye(size, dtype=z.dtype)
+    group = max(1, _MOST_ENTRIES // operator.structure.widest)
 
-    def product(v: Array) -> Any:
-        return operator.product(z, v) if block is None else operator.block_product(z, {block: v})
+    def product(moves: dict[int, Array], v: Array) -> Any:
+        if block is None:
+            return operator.product(z, v)
+        return operator.block_product(z, {block: v, **moves})
 
-    column = functools.partial(at_unit, product)
-    return jax.vmap(column)(units) if group >= size else lax.map(column, units, batch_size=group)
+    def column(pair: tuple[dict[int, Array], Array]) -> Any:
+        return at_unit(functools.partial(product, pair[0]), pair[1])
+
+    pairs = responses or {}, jnp.eye(size, dtype=z.dtype)
+    return jax.vmap(column)(pairs) if group >= size else lax.map(column, pairs, batch_size=group)
 
 
 def square(block: Array) -> Array:
@@ -74,7 +84,7 @@ class Whole(KKTSolver):
     def jacobian(self, z: Array) -> Jacobian:
         if self.constant is not None:
             return Jacobian(None)
-        matrix = _columns(self.operator, None, z) * self.operator.entry_signs[None]
+        matrix = columns(self.operator, None, z) * self.operator.entry_signs[None]
         # Where a norm has no second derivative, NaN spreads to one side of the coupling too.
         return Jacobian(None, jnp.where(jnp.isfinite(matrix), matrix, finite_or_zero(matrix.T)))
 
@@ -138,6 +148,23 @@ def _raised_pivots(pivots: Array, corner: Array, coupling: Array, likely: bool) 
     return when(jnp.min(pivots) < share * jnp.sum(lengths) / SMALL, raised, pivots)
 
 
+def complement(
+    system: System, sign: float, corner: Array, rows: Array, lower_gram: Array
+) -> bordered.Matrix:
+    """The Schur complement, given its `corner` and what elimination adds to the kept `rows`."""
+    size, added, row_signs = len(corner), sign * lower_gram, system.row_signs
+    last = kernels.add_diagonal(added[:, size:], -row_signs * system.compliance)
+    signs = jnp.full(size, sign, corner.dtype), -row_signs
+    return bordered.Matrix(corner, rows + added[:, :size], last, *signs, system.stiff)
+
+
+def factorised(matrix: bordered.Matrix, damping: float) -> bordered.Pivoted | bordered.Definite:
+    size = len(matrix.corner)
+    if size + len(matrix.rows) <= kernels.SMALL or not size:
+        return bordered.pivoted(matrix, damping, definite=True)
+    return bordered.cholesky(matrix, damping)
+
+
 @dataclasses.dataclass(frozen=True)
 class Eliminated(KKTSolver):
     """Of two opposed blocks, eliminate one that is diagonal, and factorise the Schur complement.
@@ -174,7 +201,7 @@ class Eliminated(KKTSolver):
             return operator.block_product(z, {block: ones})[block]
 
         # The compiler drops the work for blocks that are not returned.
-        found = _columns(operator, kept, z)
+        found = columns(operator, kept, z)
         own = diagonal(kept) if operator.structure.diagonal[kept] else found[kept]
         signed = sign * own, -sign * found[self.block], -sign * diagonal(self.block)
         pairs = zip(map(finite_or_zero, signed), self.constant, strict=True)
@@ -217,30 +244,25 @@ class Eliminated(KKTSolver):
             inverse_root = jnp.where(system.free[eliminated], inverse_root, 0)
 
         parts = Unformed(coupling, rows[:, eliminated], inverse_root)
-        found, border = self._reduce(system, corner, rows[:, kept], parts)
+        found, border = self._reduce(jacobian, system, corner, rows[:, kept], parts)
         head, tail = jnp.split(found.scale, [len(corner)])
         scale = join([*self._in_order(head, inverse_root), tail], head)
         return Factors(Reduction(found, border, inverse_root), scale, jnp.int32(found.attempts))
 
-    def _reduce(self, system: System, corner: Array, rows: Array, parts: Unformed) -> Any:
+    def _reduce(
+        self, jacobian: Any, system: System, corner: Array, rows: Array, parts: Unformed
+    ) -> Any:
         """Factorise the kept `corner` and `rows`, with the Gram matrix of the `parts` added."""
-        size, sign, row_signs = len(corner), self._sign, system.row_signs
-
-        def complement(corner: Array, added: Array) -> bordered.Matrix:
-            last = kernels.add_diagonal(added[:, size:], -row_signs * system.compliance)
-            signs = jnp.full(size, sign, corner.dtype), -row_signs
-            return bordered.Matrix(corner, rows + added[:, :size], last, *signs, system.stiff)
-
+        size, sign = len(corner), self._sign
         mixed = system.inexact and corner.ndim == 1 and corner.dtype == jnp.float64
         if mixed and size >= kernels.LARGE and not parts.is_wide:
-            matrix = complement(corner, sign * parts.lower_gram())
+            matrix = complement(system, sign, corner, rows, parts.lower_gram())
             return bordered.cholesky(matrix, system.damping, parts), parts
         border = make_border(parts)
-        gram = sign * border.gram()
-        matrix = complement(square(corner) + gram[:size, :size], gram[size:])
-        if size + len(rows) <= kernels.SMALL or not size:
-            return bordered.pivoted(matrix, system.damping, definite=True), border
-        return bordered.cholesky(matrix, system.damping), border
+        gram = border.gram()
+        corner = square(corner) + sign * gram[:size, :size]
+        matrix = complement(system, sign, corner, rows, gram[size:])
+        return factorised(matrix, system.damping), border
 
     def _solve_signed(
         self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any

@@ -49,6 +49,10 @@ class Elimination:
     def scaled(self, c: ConeConstraint, v: Array) -> Array:
         return self.scalings[c.key].apply(v, self.shifts.get(c.key))
 
+    def shifted(self, c: ConeConstraint, v: Array, dual: Array) -> Array:
+        """v + shift · dual. XLA would keep a product with a shift of zero."""
+        return v + self.shifts[c.key] * dual if c.key in self.shifts else v
+
     def schur(self, response: Callable[[Keyed], Array], read: Sequence[ConeConstraint]) -> Array:
         """The diagonal of R κ Rᵀ, for the linear `response` R to the variables that it reads.
 

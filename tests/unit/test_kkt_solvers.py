@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 
 from minimax_jax.kkt.choice import choose
 from minimax_jax.kkt.dense import Eliminated, Whole
+from minimax_jax.kkt.fused import Fused, for_one_factorisation
 from minimax_jax.kkt.guarded import Guarded
 from minimax_jax.kkt.matrix_free import MatrixFree
 from minimax_jax.kkt.sparse import Sparse
@@ -62,6 +63,7 @@ SOLVERS = {
     "whole": (saddle_operator, lambda operator: Whole.at(operator, Z)),
     "eliminated": (saddle_operator, lambda operator: Eliminated.at(operator, Z, 1)),
     "guarded": (saddle_operator, lambda operator: Guarded.at(operator, Z, 1)),
+    "fused": (saddle_operator, lambda operator: Fused(operator, 1)),
     "matrix-free": (saddle_operator, lambda operator: MatrixFree(operator, 1e-13)),
     "sparse": (
         saddle_operator,
@@ -113,3 +115,34 @@ def test_it_solves_the_system_or_its_transpose(name, transposed):
     close(solution, expected(jacobian.T if transposed else jacobian, rhs), 1e-7)
     close(product, jacobian @ v, 1e-12)
     close(of_block, jacobian[X, X] @ v[X], 1e-12)
+
+
+@pytest.mark.parametrize("power", [1, 1.5], ids=["smooth", "no Hessian at zero"])
+@pytest.mark.parametrize("block", [0, 1])
+def test_fusing_changes_no_solution(block, power):
+    """For weighted losses, with an entry of each block that cannot move, and a row for each."""
+    features, order = gaussian(20, 4), slice(None, None, 2 * block - 1)
+
+    def cost(w, p):
+        return p @ jnp.exp(features @ w) - p @ p + jnp.sum(w**2) ** power
+
+    def function(blocks, _):
+        by_w, by_p = jax.grad(cost, (0, 1))(*blocks[order])
+        return 0.0, (by_w, -by_p)[order], {}
+
+    operator = Operator(function, layouts(4, 20)[order], (1.0, -1.0))
+    z, free = jnp.concatenate([np.zeros(4), np.full(20, 0.1)][order]), jnp.arange(24) % 21 != 1
+    rows = {
+        str(s): Rows(s, operator.sign_of(s), jnp.ones((1, s.stop - s.start)), jnp.ones(1))
+        for s in operator.spans
+    }
+    system = System(operator.entry_signs, jnp.full(24, 0.5), rows, {}, free)
+    rhs, plain = gaussian(26, seed=1) * np.r_[free, 1, 1], Eliminated.at(operator, z, block)
+    fused = for_one_factorisation(plain)
+    assert isinstance(fused, Fused)
+
+    def solve(solver):
+        jacobian = solver.jacobian(z)
+        return solver.solve(jacobian, system, solver.factor(jacobian, system), False, rhs)[0]
+
+    close(*jax.jit(lambda: (solve(fused), solve(plain)))(), 1e-10)
