@@ -79,6 +79,10 @@ class Cone(abc.ABC):
     @abc.abstractmethod
     def scaling(self, slack: Array, dual: Array) -> Scaling: ...
 
+    def shift(self, amounts: Array) -> Array:
+        """A shift that its scaling takes exactly, from an amount for each column."""
+        return self.masked(amounts[None])
+
     def inverse(self, v: Array) -> Array:
         return self.masked(self.spectral(lambda values: 1 / positive(values), v))
 

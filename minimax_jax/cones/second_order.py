@@ -97,5 +97,8 @@ class SecondOrderCone(Cone):
         onto = _with_head(tail, v) * ((1 + v[0] / tail) / 2)[None]
         return jnp.where(between, onto, jnp.where(v[:1] > 0, v, 0))
 
+    def shift(self, amounts: Array) -> Array:
+        return super().shift(amounts) * (1 - self.identity(amounts))
+
     def scaling(self, slack: Array, dual: Array) -> Hyperbolic:
         return Hyperbolic(*(self.masked(v, _unit(v)) for v in (slack, dual)))

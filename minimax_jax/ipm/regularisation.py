@@ -56,7 +56,7 @@ class Regularisation(NamedTuple):
         # stiffer one would drown F's own curvature in the rounding.
         for c in (c for c in problem.constraints if c.couples):
             play = c.lengths(z, accuracy(z).target * sizes(z))
-            shifts[c.key] = c.cone.masked(ratio(play, c.cone.trace(duals[c.key]))[None])
+            shifts[c.key] = c.cone.shift(ratio(play, c.cone.trace(duals[c.key])))
         return self.damping * metric + self.complementarity * of_z + tiny(z) ** 2, shifts
 
     def after(self, search: Search, halving: Array, blamed: Array) -> "Regularisation":

@@ -28,6 +28,13 @@ def test_isotropic_denoising_with_a_disc_for_each_pixel():
     assert np.linalg.norm(solution.y, axis=-1).max() <= 1
 
 
+def test_many_norms_at_their_tips_meet_a_tight_tolerance():
+    pair = kink_cases.denoising(24, discs=False)
+    solution = pair.solve(*pair.args, tol=1e-10)
+    assert solution.converged and solution.stats.steps <= 25
+    close([solution.value, pair.cost(solution.x)], pair.optimum(), 1e-7)
+
+
 @pytest.mark.parametrize(
     ("method", "tol"),
     sampled([(mj.MinimaxAIPE(), None), (mj.NPE(1.0), 1e-7), (mj.Extragradient(), 1e-7)], 0, 1),

@@ -99,9 +99,11 @@ def test_the_longest_step_ends_on_the_boundary(cone):
 def test_a_shifted_scaling(name):
     cone = CONES[name]
     scaling, v = cone.scaling(inside(cone, 0), inside(cone, 1)), anywhere(cone, 2)
-    shift = (anywhere(cone, 3) ** 2).at[0].set(0)
-    shifted = scaling.apply(v, shift)
-    close(scaling.apply(v - shift * shifted), shifted, 1e-12)
+    uneven = anywhere(cone, 3) ** 2
+    for shift in (uneven.at[0].set(0), cone.shift(uneven[0])):
+        shifted = scaling.apply(v, shift)
+        close(scaling.apply(v - shift * shifted), shifted, 1e-12)
+        assert (shift[1:] > 0).all()
 
 
 @pytest.mark.parametrize("name", ["non-negative", "second-order", "semidefinite"])
