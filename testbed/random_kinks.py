@@ -3,6 +3,7 @@
 A *shape* fixes the terms and the sets, and so the compiled solver. Its instances differ in data.
 """
 
+import contextlib
 import warnings
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -81,6 +82,15 @@ SETS = {
 }
 
 
+def _least(problem):
+    """By Clarabel, or else SCS: a point that misses its set would refute a true gap."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # of missing these tolerances
+        with contextlib.suppress(cp.SolverError):
+            problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        return problem.value if problem.status == cp.OPTIMAL else problem.solve("SCS", eps=1e-11)
+
+
 class Shape(NamedTuple):
     terms: tuple[tuple[str, ...], ...]  # of each player
     sets: tuple[str, ...]
@@ -133,10 +143,7 @@ class Shape(NamedTuple):
             cost, rows = self.own(CVXPY, player, v, data) + side, SETS[self.sets[player]][1](v)
             v.value = point
             gap, miss = gap + cost.value, max([miss, *(np.max(row.violation()) for row in rows)])
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # of missing these tolerances
-                tolerances = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-                gap -= cp.Problem(cp.Minimize(cost), rows).solve("CLARABEL", **tolerances)
+            gap -= _least(cp.Problem(cp.Minimize(cost), rows))
         return gap, miss
 
     def refutes(self, solution, data):
