@@ -43,7 +43,7 @@ def default_regime():
     for distance in (10, 100, 1000):
         solved, steps, outer = [], [], []
         for seed in range(SEEDS):
-            case = cases.soft_maximum(distance, seed)
+            case = cases.soft_maximum(distance, seed, opaque=True)
             pair = case.problem.solve(method=mj.NPE()), case.problem.solve()
             solved.append([bool(s.converged) and case.check(s.x, s.y) <= 1e-6 for s in pair])
             if all(solved[-1]):

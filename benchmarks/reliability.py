@@ -13,7 +13,6 @@ import numpy as np
 from benchmarks.timing import describe_machine, header, row
 from minimax_jax import Status
 from testbed import programs, random_programs
-from testbed.random_kinks import Shape
 from testbed.random_problems import SHAPES, draw, faults, solve
 
 FIRST_SEED = 10_000  # apart from the seeds of the tests
@@ -57,21 +56,6 @@ def saddle_problems(count):
         jax.clear_caches()
 
 
-def kinked_problems(shapes, each=10):
-    header("Shapes", "Problems", "Solved", "False", "Steps: median, most")
-    solved, false, steps = [], 0, []
-    for shape in map(Shape.draw, range(FIRST_SEED, FIRST_SEED + shapes)):
-        for data in map(shape.data, range(each)):
-            solution = shape.solve(data)
-            solved.append(bool(solution.converged))
-            steps.append(int(solution.stats.steps))
-            false += shape.refutes(solution, data)
-        jax.clear_caches()
-    row(
-        shapes, len(steps), f"{np.mean(solved):.1%}", false, f"{np.median(steps):.0f}, {max(steps)}"
-    )
-
-
 def linear_programs(count):
     header("Programs", "Form", "Problems", "Right status", "False", "Steps: median, most")
     for kind in ("feasible", "infeasible", "unbounded"):
@@ -96,4 +80,3 @@ if __name__ == "__main__":
     describe_machine()
     saddle_problems(count)
     linear_programs(max(count // 5, 1))
-    kinked_problems(max(count // 200, 1))

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import logging
 import math
-import os
 import time
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -17,40 +16,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .trace.quick import LEVEL, is_flag, quick_options
 from .unstable import Jaxpr, jaxprs_in_params
 
 _logger = logging.getLogger("minimax_jax")
 
-_LEVEL = "xla_backend_optimization_level"
-_QUICK_OPTIONS: dict[str, Any] = {
-    _LEVEL: 0,
-    "xla_cpu_use_fusion_emitters": False,  # they compile each kernel through a pipeline of its own
-    "xla_cpu_parallel_codegen_split_count": 1,  # splitting costs more than unoptimised code does
-    # These two go over each loop's body many times, and take a quarter of what is left.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
-
 _MOST_ENTRIES = 2e9  # written in a whole solve; unoptimised, more take longer than optimising does
 _PRICE = 2  # of the optimised build, in first calls of the quick one
-
-
-def _is_flag(name: str) -> bool:
-    """Whether the user has set this option."""
-    return name in os.environ.get("XLA_FLAGS", "")
-
-
-def _is_accepted(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go
-        return False
-    return True
-
-
-@functools.cache
-def _quick_options() -> dict[str, Any]:
-    unset = (item for item in _QUICK_OPTIONS.items() if not _is_flag(item[0]))
-    return {name: value for name, value in unset if _is_accepted(name, value)}
 
 
 def _entries(jaxpr: Jaxpr) -> float:
@@ -85,11 +57,11 @@ class Builds:
 
     @functools.cached_property
     def _quick(self) -> Callable[..., Any]:
-        return jax.jit(self._function, static_argnums=0, compiler_options=_quick_options())
+        return jax.jit(self._function, static_argnums=0, compiler_options=quick_options())
 
     def __call__(self, static: Hashable, *data: Any, steps: int) -> Any:
         """`steps` is about how often the function's main loop will run."""
-        chosen = _is_flag(_LEVEL) or jax.default_backend() != "cpu"
+        chosen = is_flag(LEVEL) or jax.default_backend() != "cpu"
         if chosen or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
             return self._optimised(static, *data)
         account, witness = _account(self, static, *data)

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .atoms.expression import level_count
 from .atoms.lowering import lower_saddle_function, trace_atoms
 from .atoms.remarks import unlifted
 from .model.builder import Builder
 from .model.problem import Problem
 from .model.recover import Recover
-from .model.variable import Variable
 from .sets.base import fit_sets, lower_sets
 from .trace.layout import Layout, PyTree, with_arrays
 from .trace.program import Traced, trace
@@ -36,9 +36,19 @@ class Inputs:
     layouts: tuple[Layout, Layout]
     lifts: bool = False  # whether the method can work with auxiliary variables in f
 
-    def lower(self, cautious: Array | bool = False) -> tuple[Problem, Recover]:
-        builder, (x, y), readers = Builder(cautious), self.layouts, []
-        variables = Variable(x, 0), Variable(y, x.size)
+    @property
+    def hidden(self) -> tuple[int, ...]:
+        """How many entries the lowering adds to each player's variable."""
+        if not self.lifts:
+            return 0, 0
+        return tuple(
+            level_count(self.function, player) + sum(level_count(g, 0) for g in _functions(sets))
+            for player, sets in enumerate(self.sets)
+        )
+
+    def lower(self) -> tuple[Problem, Recover]:
+        builder, readers = Builder(self.layouts, self.hidden), []
+        variables = builder.variables
         operator = lower_saddle_function(builder, self.function, variables, self.lifts)
         for name, sets, variable in zip("xy", self.sets, variables, strict=True):
             try:
@@ -47,15 +57,26 @@ class Inputs:
                 raise ValueError(f"{name}_set does not fit {name}0: {error}") from None
         return builder.finish(operator, readers)
 
+    def flatten(self, pair: tuple[PyTree, PyTree]) -> Array:
+        """With zeros for the hidden entries."""
+        parts = (layout.flatten(tree) for layout, tree in zip(self.layouts, pair, strict=True))
+        return jnp.concatenate(
+            [jnp.pad(v, (0, n)) if n else v for v, n in zip(parts, self.hidden, strict=True)]
+        )
+
     def unflatten(self, z: Array) -> tuple[PyTree, PyTree]:
-        x, y = self.layouts
-        return x.unflatten(z[: x.size]), y.unflatten(z[x.size :])
+        x, y = Builder(self.layouts, self.hidden).variables
+        return x.tree(z), y.tree(z)
 
     def unlifted(self) -> list[str]:
         """The kinks that are left as they are written."""
-        functions = jax.tree.leaves(self.sets, lambda node: isinstance(node, Traced))
-        of_sets = (name for g in functions if isinstance(g, Traced) for name in unlifted(g, True))
+        of_sets = (name for g in _functions(self.sets) for name in unlifted(g, True))
         return [*unlifted(self.function, self.lifts), *of_sets]
+
+
+def _functions(sets: PyTree) -> list[Traced]:
+    leaves = jax.tree.leaves(sets, lambda node: isinstance(node, Traced))
+    return [leaf for leaf in leaves if isinstance(leaf, Traced)]
 
 
 def _working_dtype(*leaves: Any) -> Any:

@@ -77,18 +77,13 @@ _PRECISION_ADVICE = (
     ' For more digits than float32 has, call jax.config.update("jax_enable_x64", True) and pass '
     "float64 starts."
 )
-_KINKS = (
-    " A kink that was not lifted may be the cause: {}. The kinks of abs, maximum, minimum, relu, "
-    "max, min and norms are lifted where they belong to one player, lie outside any loop, and "
-    "reach the result through sums, weights and each other. In f, that needs a Newton method "
-    "without rho or minimizer."
-)
-_LETTERS = 160  # room for about five names with their lines
+_KINKS = " A kink that was not lifted may be the cause: {}"
+_LETTERS = 320  # room for about three names, with their lines and rewrites
 
 
 def spelled(names: list[str]) -> np.ndarray:
     """As many of the names as fit, as bytes in an array of one size."""
-    while len(text := ", ".join(names).encode()) >= _LETTERS and len(names) > 1:
+    while len(text := " Or: ".join(names).encode()) >= _LETTERS and len(names) > 1:
         names = names[:-1]
     # Never uniform, or XLA would compile a kernel to fill it.
     return np.frombuffer(text[: _LETTERS - 1].ljust(_LETTERS - 1) + b"\n", np.uint8)

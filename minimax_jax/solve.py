@@ -16,7 +16,6 @@ from .builds import Builds
 from .control import interrupts
 from .control.bar import Bar
 from .control.driver import drive
-from .control.method import Method
 from .control.monitor import Monitor
 from .control.progress import NEWTON_PACE
 from .derivatives.implicit import Found, differentiable
@@ -77,29 +76,28 @@ def _solve_by(
                 f"method={method!r} needs a projection, which Polytope, Constraint and their like "
                 "do not have. Use MinimaxAIPE(), NPE(), LEN(), ANPE() or ALEN() without rho."
             )
-        z0, bar = varying(problem.operator.flatten(*starts)), Bar() if options.progress else None
-        unit = jnp.ones((), z0.dtype)
+        z0 = problem.settled(varying(inputs.flatten(starts)))
+        unit, bar = jnp.ones((), z0.dtype), Bar() if options.progress else None
         if needs.pace == NEWTON_PACE:  # other methods may have constants in f's units
             unit = amplification(problem, z0)
-
-        def build(problem: Problem) -> tuple[Method, str]:
-            # Without Hessians in the method, only the final curvature check takes any products.
-            problem = problem.scaled(unit)
-            hessian = options.hessian if needs.hessian else "matrix-free"
-            solver, choice = choose(problem, z0, hessian, plan)
-            goal = None if tol is None else unit * jnp.asarray(tol, z0.dtype)
-            steps = needs.pace.max_steps if max_steps is None else max_steps
-            monitor = Monitor(problem, solver, goal, steps, needs.pace, options.history, bar)
-            return method._solver(monitor, None), choice
-
-        built, choice = build(problem)
+        # Without Hessians in the method, only the final curvature check takes any products.
+        scaled, hessian = problem.scaled(unit), options.hessian if needs.hessian else "matrix-free"
+        solver, choice = choose(scaled, z0, hessian, plan)
+        goal = None if tol is None else unit * jnp.asarray(tol, z0.dtype)
+        steps = needs.pace.max_steps if max_steps is None else max_steps
+        monitor = Monitor(scaled, solver, goal, steps, needs.pace, options.history, bar)
+        built = method._solver(monitor, None)
         _logger.info("Compiling a solve of %s Linear algebra: %s.", _described(problem), choice)
-        end = drive(built, lambda cautious: build(inputs.lower(cautious)[0])[0], z0, needs.snapshot)
+        end = drive(built, z0, needs.snapshot)
         multipliers = jax.tree.map(lambda v: v / unit, recover(*problem.duals(end.point)))
-    pair, names = problem.operator.unflatten(end.point.z), jnp.asarray(spelled([]))
-    fields = end.status, end.record[3], end.history, finite_or_zero(end.point.infeasibility), names
-    found = Found(end.point, None, end.status == Status.CONVERGED, unit, end.cautious, None)
-    return Solution(*pair, *end.record[:3], *fields, *multipliers), found  # type: ignore[call-arg]
+        point, (value, gap, residual, stats) = end.point, end.record
+        if any(inputs.hidden):  # short of a solution, those entries are not yet the best
+            value = problem.evaluate(problem.settled(point.z)).value
+            point = point._replace(value=value * unit)
+    (x, y), names = inputs.unflatten(point.z), jnp.asarray(spelled([]))
+    fields = end.status, stats, end.history, finite_or_zero(point.infeasibility), names
+    found = Found(point, None, end.status == Status.CONVERGED, unit, None)
+    return Solution(x, y, value, gap, residual, *fields, *multipliers), found
 
 
 def _described(problem: Problem) -> str:
@@ -215,7 +213,7 @@ def minimax_solve(
 
     Args:
         f: `f(x, y, *args)`, a scalar that is convex in x and concave in y. It is smooth, apart
-            from kinks such as `abs`, `maximum`, `max` and norms that enter through weighted sums.
+            from kinks such as `abs`, `where`, `max`, `sort` and norms.
         x0: The start for x: a scalar, array or pytree. It need not be feasible.
         y0: The start for y.
         args: Further arguments of `f`. New numbers and arrays here do not cause a new compilation.

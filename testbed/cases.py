@@ -4,6 +4,7 @@ Each case pairs a problem with a NumPy function that gives the true duality gap 
 on unbounded sets, its distance from the closed-form solution.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -89,14 +90,28 @@ def chain_game(n):
     return Case(problem, gap)
 
 
-def _soft_maximum(x, y, A, b, coupling):
+@jax.custom_jvp
+def _opaque_log_sum_exp(u):
+    return jax.nn.logsumexp(u)
+
+
+_opaque_log_sum_exp.defjvp(lambda at, change: jax.jvp(jax.nn.logsumexp, at, change))
+
+
+def _soft_maximum(x, y, A, b, coupling, log_sum_exp=jax.nn.logsumexp):
     misses = (A @ x - b) / SOFTNESS
-    worst = SOFTNESS * jax.nn.logsumexp(jnp.concatenate([misses, -misses]))
+    worst = SOFTNESS * log_sum_exp(jnp.concatenate([misses, -misses]))
     return worst + y @ coupling @ x - jnp.sum(jnp.logaddexp(y, -y) + y**2 / 2)
 
 
-def soft_maximum(distance, seed=0):
-    """A smoothed ‖Ax − b‖∞, whose hundreds of bends each stop a Newton step. The error is ‖F‖."""
+_opaque_soft_maximum = functools.partial(_soft_maximum, log_sum_exp=_opaque_log_sum_exp)
+
+
+def soft_maximum(distance, seed=0, opaque=False):
+    """A smoothed ‖Ax − b‖∞. The error is ‖F‖.
+
+    If it is `opaque`, the solver cannot soften it, and hundreds of bends each stop a Newton step.
+    """
     rng = np.random.default_rng(seed)
     A, b, coupling = rng.normal(size=(200, 30)), rng.normal(size=200), rng.normal(size=(5, 30)) / 10
 
@@ -105,7 +120,8 @@ def soft_maximum(distance, seed=0):
         return np.linalg.norm(np.r_[(up - down) @ A + y @ coupling, coupling @ x - np.tanh(y) - y])
 
     start = distance * rng.normal(size=30), np.zeros(5)
-    return Case(SaddleProblem(_soft_maximum, *start, (A, b, coupling)), residual)
+    f = _opaque_soft_maximum if opaque else _soft_maximum
+    return Case(SaddleProblem(f, *start, (A, b, coupling)), residual)
 
 
 def _cubic_bilinear(x, y, b):

@@ -1,6 +1,7 @@
 """Look for kinks that bend the wrong way. No Hessian shows them, and they void the gap bound."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -14,11 +15,11 @@ from ..model.constraint import Contact, Keyed, Push, substitute
 from ..model.operator import Operator
 from ..model.problem import Point, Problem
 from ..model.variable import Variable
-from ..numerics import probe, ratio, select, varying, when
+from ..numerics import join, probe, ratio, select, varying, when
 from ..reductions import largest
 from ..settings import PROBES, SEARCH_STEPS
-from .expression import Expression
-from .lifting import Lifting
+from .expression import Arrays, Expression
+from .proof import holds
 
 
 class _Sample(NamedTuple):
@@ -108,36 +109,48 @@ def _around_a_tip(
 @dataclasses.dataclass(frozen=True)
 class KinkAudit:
     expression: Expression
+    present: Arrays  # the columns that have a weight, of either sign
     signs: tuple[float, ...]  # of its players
     lifts: bool
     rows: int | None = None  # the key of the constraint that the expression is; None for f
 
-    @property
-    def _lifting(self) -> Lifting:
-        return self.expression.function.program.analysis
+    def _weights(self, problem: Problem, point: Point) -> Array:
+        return problem.unit + 0 * point.z[:1] if self.rows is None else point.duals[self.rows][0]
 
-    @property
-    def doubtful(self) -> bool:
-        return self.lifts and bool(self._lifting.doubted)
-
-    def _near(self, problem: Problem, point: Point) -> tuple[_Function, slice]:
-        """The function on its own entries of z, and those."""
-        old = self.expression
-        span = slice(old.variables[0].start, old.variables[-1].span.stop)
-        own = [Variable(v.layout, v.start - span.start) for v in old.variables]
-        whole = dataclasses.replace(old, variables=own, lifted=[real.any(0) for real in old.real])
-        weights = problem.unit + 0 * point.z[:1] if self.rows is None else point.duals[self.rows][0]
+    def _near(self, problem: Problem, point: Point) -> tuple[_Function, Callable[[Array], Array]]:
+        """The function on its own entries of z, and a way to pick those."""
+        old, signs = self.expression, self.signs
+        spans = [variable.span for variable in old.variables]
+        layouts = [variable.layout for variable in old.variables]
+        starts = itertools.accumulate((layout.size for layout in layouts), initial=0)
+        own, none = list(map(Variable, layouts, starts)), [None] * len(layouts)
+        whole = dataclasses.replace(old, variables=own, levels=none, lifted=self.present)
 
         def project(part: Array) -> Array:
-            return problem.domain.project_inside(point.z.at[span].set(part))[span]
+            z = point.z
+            for span, variable in zip(spans, own, strict=True):
+                z = z.at[span].set(part[variable.span])
+            return entries(problem.domain.project_inside(z))
 
-        return _Function(whole.operator(weights, self.signs), project), span
+        def entries(v: Array) -> Array:
+            return join([v[span] for span in spans], v)
+
+        operator = whole.operator(self._weights(problem, point), signs, layouts)
+        return _Function(operator, project), entries
+
+    def proves(self, problem: Problem, point: Point) -> Array:
+        if not self.lifts:
+            return jnp.array(True)
+        own, weights = self.expression, self._weights(problem, point)
+        trees, duals = [v.tree(point.z) for v in own.variables], [point.duals[k] for k in own.keys]
+        weights = jnp.where(weights.any(), weights, 1)  # a constraint starts without duals
+        return holds(own.function, trees, weights, duals, self.present)  # type: ignore[no-any-return]
 
     def nonconvex(self, problem: Problem, point: Point, magnitude: Array) -> Array:
         """Whether some kink within the sets has a weight of the wrong sign."""
-        function, span = self._near(problem, point)
-        z, epigraphs = point.z[span], function.operator.epigraphs
-        level, size, force = accuracy(z), 1 + largest(z), largest(magnitude[span])
+        function, entries = self._near(problem, point)
+        z, epigraphs = entries(point.z), function.operator.epigraphs
+        level, size, force = accuracy(z), 1 + largest(z), largest(entries(magnitude))
         costs = function.at(z, Contact.central(epigraphs, z)).push.costs
         corners: Keyed = {}
         tips: Keyed = {}
@@ -158,17 +171,25 @@ class KinkAudit:
         return when(_any((corners | tips).values()), search, jnp.array(False))
 
     def unsound(self, problem: Problem, point: Point) -> Array:
-        """Whether a lifted kink near the point is cancelled by one that was left as written.
+        """Whether a lifted kink at the point is cancelled by another.
 
-        The field then falls by a jump, if the lifted kinks are held flat.
+        The field then falls by a jump, if the lifted kinks of the right sign are held flat.
         """
-        if not (self.lifts and self._lifting.may_be_cancelled):
+        if not self.lifts:
             return jnp.array(False)
-        function, span = self._near(problem, point)
-        operator, z, level = function.operator, point.z[span], accuracy(point.z)
+        function, entries = self._near(problem, point)
+        operator, z, level = function.operator, entries(point.z), accuracy(point.z)
+        costs = function.at(z, Contact(operator.epigraphs, z, point.duals)).push.costs
+        flat = {key: (cost > 0)[None] * point.duals[key] for key, cost in costs.items()}
+        # A level minimises only under a weight of the right sign.
+        adrift = _any(
+            costs[c.key] < -level.acceptable * largest(costs[c.key])
+            for c in operator.epigraphs
+            if c.balanced
+        )
 
         def sample(z: Array) -> tuple[Array, Array]:
-            found = function.at(z, Contact(operator.epigraphs, z, point.duals))
+            found = function.at(z, Contact(operator.epigraphs, z, flat))
             return found.field, jnp.abs(found.field) + found.push.uncancelled
 
         def jumps(player: Array, reach: Array) -> Array:
@@ -182,8 +203,8 @@ class KinkAudit:
             return (near < -level.acceptable * terms[0] @ jnp.abs(across)) & (wide > 3 / 2 * near)
 
         # One player at a time, since a weight that the other sets is not held. And at several
-        # distances, since a loose `tol` stops a solve well short of a kink.
+        # distances, since a point may have only half the digits of its value.
         players = jnp.arange(1 + max(group.player for group in self.expression.groups))
-        reaches = jnp.geomspace(level.acceptable, level.point**0.5, 1 + PROBES, dtype=z.dtype)
+        reaches = jnp.geomspace(level.acceptable, level.point, PROBES, dtype=z.dtype)
         pairs = jnp.repeat(players, reaches.size), jnp.tile(reaches, players.size)
-        return lax.map(lambda pair: jumps(*pair), pairs).any()
+        return adrift | lax.map(lambda pair: jumps(*pair), pairs).any()

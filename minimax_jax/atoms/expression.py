@@ -12,18 +12,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..cones.base import Cone
 from ..model.constraint import ConeConstraint, Curvature, Keyed, least_variable
 from ..model.operator import Blocks, Operator, signed
 from ..model.variable import Variable
-from ..numerics import varying
-from ..reductions import column_sums
+from ..numerics import join, varying
+from ..trace.graph import Step
 from ..trace.layout import Layout, PyTree
 from ..trace.program import Traced
 from .lifting import Lifting
-from .rules import Kink
+from .rules import Kink, Levels
+from .softness import Rule, heating
+from .ties import one_sided
 
 Arrays = Sequence[Array]
 
@@ -35,6 +37,7 @@ class Group(NamedTuple):
     cone: type[Cone]
     entrywise: bool
     steady: bool
+    levels: Levels | None
     kinks: tuple[Kink, ...] = ()
 
     @property
@@ -46,116 +49,149 @@ class Group(NamedTuple):
         ends = itertools.accumulate(kink.shape[1] for kink in self.kinks)
         return [slice(end - k.shape[1], end) for k, end in zip(self.kinks, ends, strict=True)]
 
-    def per_column(self, of_kink: Callable[[Kink], Any]) -> Array:
-        """A fact of each kink, spread over its columns."""
-        return jnp.concatenate([jnp.full(kink.shape[1], of_kink(kink)) for kink in self.kinks])
-
 
 def groups_of(lifting: Lifting) -> list[Group]:
     members: dict[Group, list[Kink]] = {}
-    for kink in lifting.kinks:
-        entrywise, steady = lifting.is_direct(kink), lifting.is_steady(kink)
-        group = Group(lifting.ranks[kink], kink.player, kink.depth, kink.cone, entrywise, steady)
-        members.setdefault(group, []).append(kink)
+    for k in lifting.kinks:
+        facts = k.player, k.depth, k.cone, lifting.is_direct(k), lifting.is_steady(k), k.levels
+        members.setdefault(Group(lifting.ranks[k.step], *facts), []).append(k)
     groups = (group._replace(kinks=tuple(kinks)) for group, kinks in members.items())
     return sorted(groups, key=lambda group: group.rank)
 
 
-def _as_written(kink: Kink, t: Array) -> Array:
-    """With the shortest subgradient at a tie. An argument at −∞ is absent."""
+def level_count(function: Traced, player: int) -> int:
+    """How many hidden entries the player's lifted kinks need."""
+    kinks = function.program.analysis.kinks if function.program.analyse else ()
+    return sum(kink.levels.size for kink in kinks if kink.levels and kink.player == player)
+
+
+def least(kink: Kink, t: Array, dual: Array | None = None) -> Array:
+    """With the dual's slope, or the shortest subgradient. An argument at −∞ is absent."""
     cone = kink.cone(t.shape, t != -jnp.inf if kink.cone.polyhedral else None)
-    return least_variable(cone, cone.masked(t))[0]
+    return least_variable(cone, cone.masked(t), dual)[0]
 
 
-def _run(
-    function: Traced, variables: Sequence[PyTree], rule: Callable[..., Array], *data: Arrays
-) -> tuple[Array, Arrays]:
-    """The flat output and the kinks' arguments, with `rule(kink, t, *its columns of data)`."""
-    lifting, seen = function.program.analysis, {}
-    groups = groups_of(lifting)
-    places = {
-        k: (i, s) for i, g in enumerate(groups) for k, s in zip(g.kinks, g.spans, strict=True)
-    }
+class Pass(NamedTuple):
+    output: Array  # flat
+    arguments: Arrays
+    levels: Arrays  # for each player
 
-    def stand_in(kink: Kink, t: Array) -> Array:
-        seen[kink], (index, span) = t, places[kink]
-        return rule(kink, t, *(arrays[index][span] for arrays in data))
 
-    outputs = lifting.evaluate(function.inputs(variables), function.constants, stand_in)
-    flat = Layout.of(outputs, jax.tree.leaves(variables)[0].dtype).flatten(outputs)
-    return flat, [jnp.concatenate([seen[kink] for kink in group.kinks], 1) for group in groups]
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["traced", "tables", "temperatures"],
+    meta_fields=[],
+)
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A user's function in its canonical spelling."""
+
+    traced: Traced
+    tables: Sequence[Arrays]
+    temperatures: Array | None = None  # of its log-sum-exps
+
+    @property
+    def lifting(self) -> Lifting:
+        return self.traced.program.analysis  # type: ignore[no-any-return]
+
+    def output(self, variables: Sequence[PyTree], rule: Rule | None = None) -> Array:
+        inputs, constants = self.traced.inputs(variables), self.traced.constants
+        rules = [rule] if rule else []
+        if self.temperatures is not None:
+            rules.append(heating(self.lifting.log_sum_exps, self.temperatures))
+        outputs = self.lifting.evaluate(inputs, constants, self.tables, *rules)
+        return Layout.of(outputs, jax.tree.leaves(variables)[0].dtype).flatten(outputs)
+
+    def run(
+        self,
+        variables: Sequence[PyTree],
+        stand_in: Callable[..., Array],
+        data: Sequence[Arrays],
+        levels: Sequence[Array | None] = (None, None),
+        others: Rule | None = None,
+    ) -> Pass:
+        """With `stand_in(kink, t, *its columns of the data)` for each kink, and the rule `others`.
+
+        A player without `levels` gets the best ones.
+        """
+        groups, like = groups_of(self.lifting), jax.tree.leaves(variables)[0]
+        places = {
+            k: (i, s) for i, g in enumerate(groups) for k, s in zip(g.kinks, g.spans, strict=True)
+        }
+        seen, used = {}, [list[Array]() for _ in variables]
+
+        def rule(step: Step, operands: list[Any]) -> list[Any] | None:
+            if (kink := self.lifting.lifted.get(step)) is None:
+                return others and others(step, operands)
+            pairs = zip(operands, step.operands, strict=True)
+            operands = [jnp.asarray(v, like.dtype if old.is_real else None) for v, old in pairs]
+            if kink.levels:
+                given, start = levels[kink.player], sum(v.size for v in used[kink.player])
+                own = kink.levels.best(*operands) if given is None else given[start:]
+                used[kink.player].append(own[: kink.levels.size])
+                operands.append(used[kink.player][-1])
+            seen[kink], (index, span) = kink.arguments(*operands).astype(like.dtype), places[kink]
+            a = stand_in(kink, seen[kink], *(arrays[index][..., span] for arrays in data))
+            a = kink.levels.total(a, operands[-1]) if kink.levels else a
+            return [(kink.sign * a).astype(step.result.aval.dtype).reshape(step.result.shape)]
+
+        output = self.output(variables, rule)
+        arguments = [jnp.concatenate([seen[kink] for kink in g.kinks], 1) for g in groups]
+        return Pass(output, arguments, [join(own, like) for own in used])
 
 
 @jax.jit  # so that it is traced once, however many loops call it
 def _evaluate(
-    function: Traced, variables: Sequence[PyTree], auxiliary: Arrays, lifted: Arrays
-) -> tuple[Array, Arrays]:
-    def rule(kink: Kink, t: Array, variable: Array, is_lifted: Array) -> Array:
-        return jnp.where(is_lifted, variable, _as_written(kink, t))
+    function: Function, variables: Sequence[PyTree], levels: Any, auxiliary: Arrays, lifted: Arrays
+) -> Pass:
+    def stand_in(kink: Kink, t: Array, variable: Array, is_lifted: Array) -> Array:
+        return jnp.where(is_lifted, variable, least(kink, t))
 
-    return _run(function, variables, rule, auxiliary, lifted)
-
-
-@jax.jit
-def survey(function: Traced, variables: Sequence[PyTree], cautious: Array) -> tuple[Arrays, Arrays]:
-    """Which arguments are real, and which columns are lifted. Neither depends on the variables.
-
-    A column is not lifted if the data make its weight zero or negative. A negative one may be there
-    to cancel others, which must then stay as they are written too. So must the doubted ones, if
-    `cautious`.
-    """
-    lifting, like = function.program.analysis, jax.tree.leaves(variables)[0]
-    groups, masks, wrong = groups_of(lifting), [], dict[Kink, Array]()
-
-    def rule(kink: Kink, t: Array, lift: Array) -> Array:
-        change = jnp.where(t == -jnp.inf, 0, t - lax.stop_gradient(t))
-        return _as_written(kink, lax.stop_gradient(t)) + column_sums(change) + lift
-
-    lifts = varying([jnp.zeros(group.shape[1], like.dtype) for group in groups])
-    run = functools.partial(_run, function, variables, rule)
-    output, pull, arguments = jax.vjp(run, lifts, has_aux=True)
-    real = [t != -jnp.inf for t in arguments]
-    for group, present, weights in zip(
-        groups, real, *pull(varying(jnp.ones_like(output))), strict=True
-    ):
-        kinked, weights = present.sum(0) > 1, (-1) ** group.player * weights
-        masks.append(kinked & (weights > 0) if group.steady else kinked)
-        if group.steady and group.cone.polyhedral:
-            negative = (jnp.any(kinked[span] & (weights[span] < 0)) for span in group.spans)
-            wrong.update(zip(group.kinks, negative, strict=True))
-
-    def is_cancelled(kink: Kink) -> Array:
-        others = [v for k, v in wrong.items() if k is not kink and lifting.may_cancel(k, kink)]
-        return jnp.any(jnp.array([*others, cautious & (kink in lifting.doubted)], bool))
-
-    return real, [m & ~g.per_column(is_cancelled) for m, g in zip(masks, groups, strict=True)]
+    run = functools.partial(
+        function.run, stand_in=stand_in, data=(auxiliary, lifted), levels=levels
+    )
+    return one_sided(run, variables) if function.lifting.breaks_ties(True) else run(variables)  # type: ignore[no-any-return]
 
 
 @dataclasses.dataclass(frozen=True)
 class Expression:
-    function: Traced
+    function: Function
     variables: Sequence[Variable]  # one for each player
+    levels: Sequence[Variable | None]  # the same, for their hidden entries
     keys: Sequence[int]  # of the groups' constraints
     real: Arrays
     lifted: Arrays
 
-    @property
+    @functools.cached_property
     def groups(self) -> list[Group]:
-        return groups_of(self.function.program.analysis)
+        return groups_of(self.function.lifting)
 
-    def __call__(self, trees: Sequence[PyTree], auxiliary: Keyed) -> tuple[Array, Arrays]:
-        """The flat output, and the groups' arguments. Variables that are left out count as zero."""
+    def __call__(self, trees: Sequence[PyTree], levels: Any, auxiliary: Keyed) -> Pass:
+        """Auxiliary variables that are left out count as zero."""
         dtype, pairs = self.variables[0].layout.dtype, zip(self.keys, self.lifted, strict=True)
         own = [auxiliary.get(key, varying(jnp.zeros(mask.shape, dtype))) for key, mask in pairs]
-        return _evaluate(self.function, list(trees), own, self.lifted)
+        return _evaluate(self.function, list(trees), list(levels), own, self.lifted)  # type: ignore[no-any-return]
 
-    def at(self, z: Array, auxiliary: Keyed) -> tuple[Array, Arrays]:
-        return self([variable.tree(z) for variable in self.variables], auxiliary)
+    def at(self, z: Array, auxiliary: Keyed) -> Pass:
+        levels = [own and z[own.span] for own in self.levels]
+        return self([variable.tree(z) for variable in self.variables], levels, auxiliary)
+
+    def settled(self, z: Array) -> Array:
+        """With the best levels."""
+        found = self.function.run([variable.tree(z) for variable in self.variables], least, ())
+        for own, values in zip(self.levels, found.levels, strict=True):
+            z = z.at[own.span].set(jnp.where(jnp.isfinite(values), values, 0)) if own else z
+        return z
+
+    def span(self, player: int) -> slice:
+        """The entries of z that its kinks may read."""
+        variable = self.variables[player]
+        return slice(variable.start, (self.levels[player] or variable).span.stop)
 
     def _arguments(self, index: int, z: Array, auxiliary: Keyed) -> Array:
-        return self.at(z, auxiliary)[1][index]
+        return self.at(z, auxiliary).arguments[index]
 
-    @property
+    @functools.cached_property
     def epigraphs(self) -> tuple[ConeConstraint, ...]:
         found: list[ConeConstraint] = []
         for index, g in enumerate(self.groups):
@@ -163,7 +199,7 @@ class Expression:
             mask = (self.real[index] if g.cone.polyhedral else True) & self.lifted[index][None]
             constraint = ConeConstraint(
                 self.keys[index],
-                self.variables[g.player].span,
+                self.span(g.player),
                 functools.partial(self._arguments, index),
                 g.cone(g.shape, mask),
                 inner=tuple(c for c, h in earlier if h.player == g.player and h.rank < g.rank),
@@ -171,17 +207,32 @@ class Expression:
                 curvature=Curvature.NONE if g.entrywise else Curvature.DENSE,
                 entrywise=g.entrywise,
                 steady=g.steady,
+                mutual=not g.steady and self.function.lifting.is_mutual,
+                bends_inner=g.rank > 0 and bool(self.function.lifting.curves),
+                balanced=g.levels.balanced if g.levels else None,
             )
             found.append(constraint)
         return tuple(found)
 
-    def operator(self, multipliers: Array, signs: tuple[float, ...]) -> Operator:
+    def separated(self, blocks: Blocks, layouts: Sequence[Layout]) -> tuple[Blocks, Blocks]:
+        """The user's variables and the hidden entries. A block that has any is a pair of both."""
+        own = zip(blocks, layouts, self.variables, strict=True)
+        pairs = [
+            v if layout.size > variable.layout.size else (v, None) for v, layout, variable in own
+        ]
+        return tuple(tree for tree, _ in pairs), tuple(levels for _, levels in pairs)
+
+    def operator(
+        self, multipliers: Array, signs: tuple[float, ...], layouts: Sequence[Layout]
+    ) -> Operator:
         """Of the outputs' weighted sum, which players with the sign −1 maximise."""
         of_key = {key: signs[g.player] for key, g in zip(self.keys, self.groups, strict=True)}
 
-        def function(trees: Blocks, auxiliary: Keyed) -> tuple[Array, Blocks, Keyed]:
-            gradient = jax.value_and_grad(lambda *w: multipliers @ self(*w)[0], (0, 1))
-            value, (blocks, costs) = gradient(trees, auxiliary)
-            return value, signed(blocks, signs), {k: of_key[k] * v for k, v in costs.items()}
+        def total(blocks: Blocks, auxiliary: Keyed) -> Array:
+            return multipliers @ self(*self.separated(blocks, layouts), auxiliary).output
 
-        return Operator(function, tuple(v.layout for v in self.variables), signs, self.epigraphs)
+        def function(blocks: Blocks, auxiliary: Keyed) -> tuple[Array, Blocks, Keyed]:
+            value, (field, costs) = jax.value_and_grad(total, (0, 1))(blocks, auxiliary)
+            return value, signed(field, signs), {k: of_key[k] * v for k, v in costs.items()}
+
+        return Operator(function, tuple(layouts), signs, self.epigraphs)

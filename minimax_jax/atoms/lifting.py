@@ -1,302 +1,268 @@
-"""Decide which kinks of a program can be lifted, and run it with stand-ins for those.
+"""Decide which kinks of a program are lifted, and run it with stand-ins for those.
 
-A kink is lifted where it reaches the result through sums, products with weights that its own player
-does not move, and other lifted kinks. Every other use of it is left as it is written. So is a term
-that may only be there to cancel such a use, as `maximum(t, 0)` is in a stable softplus. That is
-a guess from the spelling, so a solve also checks its result: see `audit.py`.
+A kink is lifted if all its paths to the result lead through sums, products with weights that its
+own player does not move, other lifted kinks, and curves that it cannot push out of their domain.
+The choice only affects whether a solve succeeds. What makes its gap true is in `proof.py`.
 """
 
-import dataclasses
+import collections
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..trace.constants import bind_with
-from ..trace.graph import Graph, Step, Value, exponent
-from ..trace.primitives import Kind, jax_function
+from ..trace.graph import Environment, Graph, Step, Value, ancestors, exponent
+from ..trace.primitives import Kind
 from ..unstable import jaxprs_in_params
-from .breakpoints import Breakpoints, breakpoints
+from .chains import flattened
+from .facts import PRODUCTS, Facts, is_linear
+from .loops import kinds_within, opened
+from .piecewise import by_jumps
 from .rules import Kink, recognise
+from .softness import LogSumExp, Rule, log_sum_exps
+from .sorting import by_partial_sums
+from .spellings import by_differences, by_entries, respelled
+from .squares import with_norms
+from .switches import Need, Switches, is_square
 
-Rule = Callable[[Kink, Array], Array]  # from a kink and its arguments to its stand-in
+_DEEPEST = 12  # nesting of kinks. Each level compiles the whole function again
 
-_COPIES = Kind.REARRANGES | Kind.ASSEMBLE | Kind.SCATTER | Kind.SELECT | Kind.NEGATE
-_PRODUCTS = Kind.SCALE | Kind.CONTRACTS
-_KEEPS_SIGN = Kind.REARRANGES | Kind.ASSEMBLE | Kind.ADD | Kind.SCALE | Kind.SUM
-# These are affine more often than not, and a kink of what they return is worth lifting.
-_OPAQUE = Kind.LOOP | Kind.LINEAR_MAP | Kind.COMPLEX
-
-
-class _Facts(NamedTuple):
-    """What is known of a value."""
-
-    lifted: frozenset[Kink] = frozenset()  # those that reach it linearly
-    loose: Breakpoints = frozenset()  # of the kinks in it that a later term may cancel
-    outermost: frozenset[Kink] = frozenset()  # the lifted ones that pass through no other
-    origin: Value | None = None  # what it is an entrywise function of
-    bent: bool = False  # surely not piecewise affine
-    direct: bool = False  # each entry is affine in one entry of the variable
-    positive: bool = False  # surely not negative, and made of kinks
+_RISING = "exp", "exp2", "expm1", "logaddexp", "cumlogsumexp"
+_RISING_FROM_ZERO = "log", "log1p", "sqrt", "pow"
+_EVEN = "cosh", "rest", "straight rest", "indefinite root"
+_SINGULAR = "log", "xlogy", "sqrt", "rsqrt", "pow", "div"
+_EXTREMES = "reduce_max", "reduce_min"
 
 
-def _is_real(value: Value) -> bool:
-    return bool(jnp.issubdtype(getattr(value.aval, "dtype", bool), jnp.floating))
+def _canonical(graph: Graph, facts: Facts) -> Graph:
+    graph = flattened(respelled(opened(graph), facts))
+    for rewrite in (with_norms, by_partial_sums, by_differences, by_entries, by_jumps):
+        graph = rewrite(graph, facts)
+    return graph
 
 
-def _breakpoints(kinks: Iterable[Kink]) -> Breakpoints:
-    return frozenset().union(*map(breakpoints, kinks))
+def _flips(step: Step, position: int) -> bool:
+    """Whether a linear step is known to reverse the sign of this operand."""
+    negative = step.kind is Kind.SCALE and any((v.number or 0) < 0 for v in step.operands)
+    return negative or step.kind is Kind.NEGATE or (step.name == "sub" and position == 1)
 
 
-def _linear_operands(step: Step, facts: dict[Value, _Facts]) -> list[bool]:
-    """In which operands a step is linear, as far as the owners of their kinks can tell."""
-    name, operands = step.name, step.operands
-    switched = any(v.players and not _is_real(v) for v in (*operands, *step.results))
-    if switched or step.kind not in _COPIES | Kind.TERM | Kind.POOLS | _PRODUCTS:
-        return [False] * len(operands)
-
-    def is_linear(k: int) -> bool:
-        owners = {kink.player for kink in facts[operands[k]].lifted} or operands[k].players
-        others = [other for i, other in enumerate(operands) if i != k]
-        return (name, k) != ("div", 1) and not any(owners & other.players for other in others)
-
-    return [step.kind not in _PRODUCTS or is_linear(k) for k in range(len(operands))]
-
-
-@dataclasses.dataclass(eq=False)
 class Lifting:
-    """A program's lifted kinks, inner ones first."""
+    """A program in its canonical spelling, and its lifted kinks, inner ones first."""
 
-    graph: Graph
-
-    def __post_init__(self) -> None:
-        self._facts: dict[Value, _Facts] = {}
-        self._uses: dict[Step, list[tuple[Value, bool]]] = {}  # operands, and which are lifted
-        self.found: dict[Step, Kink] = {}  # lifted or not
-        self.ranks: dict[Kink, int] = {}  # how deep the lifted kinks inside each are nested
-        for step in self.graph.steps:
-            for value in step.operands:
-                self._facts.setdefault(value, _Facts(origin=value, direct=True))
-            self._facts.update(
-                zip(step.results, map(self._examine(step), step.results), strict=True)
-            )
-        self._wanted, self._swayed = self._trace_back()
+    def __init__(self, graph: Graph) -> None:
+        self.facts = Facts()
         # Data that flow through a mutable array are not in the graph.
-        avals = (value.aval for value in self._facts)
+        avals = (value.aval for step in graph.steps for value in step.operands)
         hidden = any(isinstance(aval, jax.ref.AbstractRef) for aval in avals)
-        self.kinks = tuple(k for k in self.found.values() if self._is_lifted(k) and not hidden)
+        plain = hidden or not Switches(graph, self.facts)
+        self.graph = graph if plain else _canonical(graph, self.facts)
+        self.switches = Switches(self.graph, self.facts)
+        self._candidates = {} if plain else self._recognised()
+        self._leans = self._leanings()
+        lifted = self._reachable()
+        # A maximum that stays as written may cancel another of the same array, as in a log-sum-exp.
+        left = {self._origin(s) for s in self.switches if s.name in _EXTREMES and s not in lifted}
+        if rivals := [s for s in lifted if s.name in _EXTREMES and self._origin(s) in left]:
+            self._candidates = {s: k for s, k in self._candidates.items() if s not in rivals}
+            lifted = self._reachable()
+        self.lifted = {step: kink for step, kink in self._candidates.items() if step in lifted}
+        self.unlifted = [step for step in self.switches if step not in lifted]
+        self.ranks, self._carriers = self._nesting(self.lifted)
+        self._hidden = hidden
 
-    def _is_lifted(self, kink: Kink) -> bool:
-        return (kink.result, True) in self._wanted and kink in self._facts[kink.result].lifted
+    @property
+    def kinks(self) -> tuple[Kink, ...]:
+        return tuple(self.lifted.values())
 
-    def _origins(self, operands: Iterable[Value]) -> set[Value | None]:
-        return {self._facts[v].origin for v in operands if v.players}
+    def _origin(self, step: Step) -> Value:
+        return self.facts[step.operands[0]].base
 
-    def _examine(self, step: Step) -> Callable[[Value], _Facts]:
-        kink = recognise(step)
-        moving = [v for v in (kink.operands if kink else step.operands) if v.players]
-        origins = self._origins(moving)
-        entrywise = len(origins) == 1 and step.kind not in Kind.POOLS | Kind.CONTRACTS
-        facts = self._of_kink(kink) if kink else self._of_other(step)
+    def _nesting(self, kinks: Iterable[Step]) -> tuple[dict[Step, int], dict[Value, int]]:
+        """How deep the kinks inside each are nested, and the same for all values that hold any."""
+        ranks, depths = dict.fromkeys(kinks, 0), dict[Value, int]()
+        for step in self.graph.steps:
+            depth = max((depths.get(v, 0) for v in step.operands), default=0)
+            if step in ranks:
+                ranks[step], depth = depth, depth + 1
+            depths |= dict.fromkeys(step.results if depth else (), depth)
+        return ranks, depths
 
-        def of(result: Value) -> _Facts:
-            same = entrywise and all(v.aval.size == result.aval.size for v in moving)
-            return facts._replace(origin=next(iter(origins)) if same else result)
+    def _recognised(self) -> dict[Step, Kink]:
+        found = {step: kink for step in self.switches if (kink := recognise(step))}
+        ranks = self._nesting(found)[0]
+        return {
+            step: kink
+            for step, kink in found.items()
+            if ranks[step] < _DEEPEST
+            and not (kink.even and any(self.facts[v].bent for v in step.moving))
+        }
 
-        return of
+    def _leanings(self) -> dict[Value, set[float]]:
+        """Whether each value rises or falls with the kinks in it, if the data are positive."""
+        leans: dict[Value, set[float]] = collections.defaultdict(set)
+        for step in self.graph.steps:
+            operands = enumerate(step.operands)
+            own = {-s if _flips(step, k) else s for k, v in operands for s in leans[v]}
+            if kink := self._candidates.get(step):
+                own = {kink.sign}
+            elif own and step.name not in _RISING and not is_linear(step):
+                own = {1} if self._is_even(step) else own
+            if step.name != "stop_gradient":
+                leans |= dict.fromkeys(step.results, own)
+        return leans
 
-    def _of_kink(self, kink: Kink) -> _Facts:
-        name, known = kink.step.name, [self._facts[v] for v in kink.operands]
-        zeros = [v.number == 0 for v in kink.operands]
-        heights = [v for v in kink.operands if self._facts[v].positive]
-        idle = name == "abs" or (name == "max" and any(zeros))  # on a height, as norms have them
-        if idle and heights and heights[0].aval.shape == kink.result.aval.shape:
-            self._uses[kink.step] = [(heights[0], True)]
-            return self._facts[heights[0]]
-        self.found[kink.step] = kink
-        bent = any(facts.bent for facts in known)
-        lifted = frozenset().union(*(facts.lifted for facts in known))
-        loose = frozenset().union(*(facts.loose for facts in known))
-        positive = kink.even or (name in ("max", "min") and any(zeros) and kink.sign > 0)
-        positive |= name == "reduce_max" and bool(heights)
-        real = all(map(_is_real, kink.operands)) and min(kink.shape) > 0
-        if len(kink.result.players) > 1 or not real or (kink.even and bent):
-            loose |= _breakpoints([kink, *lifted])
-            return _Facts(loose=loose, bent=True, positive=positive)
-        if name == "abs":  # it falls as well as rises with a kink inside it
-            lifted, loose = frozenset(), loose | _breakpoints(lifted)
-        self._uses[kink.step] = [(v, name != "abs") for v in kink.operands]
-        self.ranks[kink] = max((self.ranks[inner] + 1 for inner in lifted), default=0)
-        return _Facts(lifted | {kink}, loose, frozenset([kink]), bent=bent, positive=positive)
+    def _is_even(self, step: Step) -> bool:
+        """Whether it rises on one side and may fall on the other."""
+        power = exponent(step) if step.name != "pow" or step.operands[1].number else 2
+        single = len(step.moving) == 1 and step.operands[0].players
+        return step.name in _EVEN or is_square(step) or bool(single and (power or 0) > 1)
 
-    def _of_other(self, step: Step) -> _Facts:
-        name, known = step.name, [self._facts[v] for v in step.operands]
-        linear = _linear_operands(step, self._facts)
-        loose = frozenset().union(*(facts.loose for facts in known))
-        moving = [k for k, value in enumerate(step.operands) if value.players]
-        if name == "stop_gradient" or (name == "select_n" and moving[:1] == [0]):
-            return _Facts(bent=bool(moving))  # a choice between branches is complete in itself
-        if self._smooths(step, unknown_power=2):
-            return _Facts(bent=True)
-        bent = any(known[k].bent or not (linear[k] or step.kind in _OPAQUE) for k in moving)
-        cancelled: set[Hashable] = set()
-        for k in moving:
-            own = _breakpoints(known[k].lifted)
-            beside = frozenset().union(*(known[i].loose for i in moving if i != k))
-            if not linear[k]:
-                loose |= own
-            elif step.kind in Kind.TERM and own & beside:
-                linear[k] = False
-                cancelled |= _breakpoints(known[k].outermost)
-        self._uses[step] = list(zip(step.operands, linear, strict=True))
-        single = step.kind in _COPIES or (len(moving) == 1 and step.kind in Kind.TERM | Kind.SCALE)
-        signs = (
-            f.positive or (v.number or 0) > 0 for f, v in zip(known, step.operands, strict=True)
-        )
-        passed = [known[k] for k in moving if linear[k]]
-        return _Facts(
-            frozenset().union(*(facts.lifted for facts in passed)),
-            loose - cancelled,
-            frozenset().union(*(facts.outermost for facts in passed)),
-            bent=bent,
-            direct=single and not bent and all(known[k].direct for k in moving),
-            positive=step.kind in _KEEPS_SIGN and all(signs),
-        )
+    def _bends_safely(self, step: Step, operand: Value) -> bool:
+        """Whether a nonlinear step may read an operand whose kinks lie above their values."""
+        leans = self._leans[operand]
+        if len(step.result.players) > 1:
+            return False
+        if step.name in _RISING or (
+            step.name in _RISING_FROM_ZERO and self.facts[operand].positive
+        ):
+            return leans <= {1} and (step.name != "pow" or operand is step.operands[0])
+        harmless = step.kind is Kind.NONSMOOTH or step.name == "hypot"  # since it is no switch
+        return (harmless or self._is_even(step)) and len(leans) < 2
 
-    def _vanishes_at_its_kink(self, value: Value) -> bool:
-        """Whether it is a multiple of an absolute value, a norm or a clip at zero."""
-        while value.step and value.step.kind in Kind.SCALE | Kind.NEGATE | Kind.CAST:
-            if len(moving := [v for v in value.step.operands if v.players]) != 1:
-                break
-            value = moving[0]
-        kink = self.found.get(value.step) if value.step else None
-        return kink is not None and (kink.even or any(v.number == 0 for v in kink.operands))
+    def _stops(self, step: Step, operand: Value, lifted: bool) -> frozenset[int]:
+        """The players whose kinks cannot be lifted through this operand."""
+        if step in self.switches:
+            passes = lifted and not (step.name == "abs" and len(self._leans[operand]) > 1)
+        elif self.switches.need(*step.results) is Need.VALUE or step.name == "stop_gradient":
+            passes = True
+        elif is_linear(step) and not is_square(step):
+            others = [v.players for v in step.operands if v is not operand]
+            passes = step.kind is not Kind.LINEAR_MAP and step.result.is_real
+            if passes and step.kind in PRODUCTS:
+                return frozenset().union(*others) if others else operand.players
+        else:
+            passes = self._bends_safely(step, operand)
+        return frozenset() if passes else operand.players
 
-    def _smooths(self, step: Step, unknown_power: float) -> bool:
-        """Whether it is a power or a product of kinks that has none itself."""
-        if step.name in ("mul", "dot_general"):
-            alike = step.operands[0].players == step.operands[1].players
-            return alike and all(map(self._vanishes_at_its_kink, step.operands))
-        power = exponent(step) or unknown_power * (step.name == "pow")
-        return power > 1 and self._vanishes_at_its_kink(step.operands[0])
+    def _reachable(self) -> set[Step]:
+        """The candidates that nothing stops on their way to the result."""
+        lifted, stopped = set(), collections.defaultdict[Value, frozenset[int]](frozenset)
+        for step in reversed(self.graph.steps if self._candidates else ()):
+            beyond = frozenset().union(*(stopped[v] for v in step.results))
+            if step in self._candidates and not beyond & step.result.players:
+                lifted.add(step)
+            for value in step.moving:
+                stopped[value] |= beyond | self._stops(step, value, step in lifted)
+        return lifted
 
-    def _key(self, value: Value, lifted: bool) -> tuple[Value, bool]:
-        return value, lifted and value in self._facts and bool(self._facts[value].lifted)
+    def carries(self, value: Value) -> bool:
+        """Whether it depends on a lifted kink."""
+        return value in self._carriers
 
-    def _operands(self, step: Step, lifted: bool) -> list[tuple[Value, bool]]:
-        uses = self._uses[step] if lifted else [(value, False) for value in step.operands]
-        return [self._key(*use) for use in uses]
+    @functools.cached_property
+    def curves(self) -> set[Step]:
+        """The other steps whose slope by a lifted kink depends on that kink's own player."""
+        return {
+            step
+            for step in self.graph.steps
+            if any(map(self.carries, step.operands))
+            and self.switches.need(*step.results) > Need.VALUE
+            and step not in self.lifted
+            and (is_square(step) or not (is_linear(step) or step.name == "stop_gradient"))
+        }
 
-    def _trace_back(self) -> tuple[set[tuple[Value, bool]], set[Value]]:
-        """The values that the outputs need, and those whose weight can change its sign."""
-        wanted = {self._key(value, True) for value in self.graph.outputs}
+    @functools.cached_property
+    def _swayed(self) -> set[Value]:
         swayed: set[Value] = set()
         for step in reversed(self.graph.steps):
-            for lifted in (False, True):
-                if any((result, lifted) in wanted for result in step.results):
-                    wanted.update(self._operands(step, lifted))
-            kink, moving = self.found.get(step), sum(bool(v.players) for v in step.operands)
-            weighted = (kink and kink.even) or (step.kind in _PRODUCTS and moving > 1)
-            if any((r, True) in wanted and (weighted or r in swayed) for r in step.results):
-                swayed.update(value for value, lifted in self._operands(step, True) if lifted)
-        return wanted, swayed
+            kink, weighted = self.lifted.get(step), step.kind in PRODUCTS and len(step.moving) > 1
+            if weighted or (kink and kink.even) or step in self.curves or swayed & {*step.results}:
+                swayed.update(step.moving)
+        return swayed
+
+    @functools.cached_property
+    def is_mutual(self) -> bool:
+        """Whether lifted kinks of the two players weigh each other."""
+        products = (s for s in self.graph.steps if s.kind in PRODUCTS and s not in self.curves)
+        return any(sum(map(self.carries, step.operands)) > 1 for step in products)
 
     def is_steady(self, kink: Kink) -> bool:
-        """Whether the data alone fix the sign of its weights."""
+        """Whether the data alone fix its weights."""
         return kink.result not in self._swayed
 
     def is_direct(self, kink: Kink) -> bool:
         """Whether it holds single entries of the variable at fixed values."""
-        moving = [v for v in kink.operands if v.players]
-        single = len(moving) == 1 and self._facts[moving[0]].direct
-        return single and (kink.even or len(kink.operands) > 1)
-
-    def may_cancel(self, first: Kink, second: Kink) -> bool:
-        return bool(self._origins(first.operands) & self._origins(second.operands))
+        moving = kink.step.moving
+        single = len(moving) == 1 and self.facts[moving[0]].direct and moving[0].is_real
+        return single and (kink.even or len(kink.step.operands) > 1)
 
     @functools.cached_property
-    def may_be_cancelled(self) -> bool:
-        """Whether anything that is left as written, or not looked into, may have a kink."""
-        closed = (s for s in self.graph.steps if any(jaxprs_in_params(s.equation.params)))
-        hidden = any(v.players and self.is_plain(v) for step in closed for v in step.results)
-        return bool(self.kinks) and (hidden or any(self.unlifted()))
+    def _guarded(self) -> set[Value]:
+        """The bases of the piecewise affine arguments of logarithms, roots and quotients."""
+        found = set()
+        for step in (step for step in self.graph.steps if step.name in _SINGULAR):
+            argument = step.operands[-1 if step.name in ("div", "xlogy") else 0]
+            base = self.facts[argument].base
+            between = ancestors([argument], lambda v, base=base: v.players and v is not base)  # type: ignore[misc]
+            found |= set() if any(s.kind is Kind.ANALYTIC for s in between) else {base}
+        return found
+
+    def is_guard(self, step: Step) -> bool:
+        """Whether it is a comparison that keeps an argument within a function's domain."""
+        return step.kind is Kind.COMPARE and self.facts[step.result].base in self._guarded
+
+    def breaks_ties(self, lifts: bool) -> bool:
+        """Whether switches are left that JAX might differentiate in ways that do not agree."""
+        left = self.unlifted if lifts else list(self.switches)
+        calls = [s for s in self.graph.steps if s.moving and any(jaxprs_in_params(s.params))]
+        kinds = {k for s in calls for j in jaxprs_in_params(s.params) for k in kinds_within(j)}
+        if self._hidden or Kind.CUSTOM_VJP in kinds | {step.kind for step in calls}:
+            return False  # these have no forward derivative
+        # Beyond a guard's tie lies NaN, and the solver keeps its points off the bounds.
+        chosen = [s for s in left if s.kind is not Kind.ANALYTIC and not self.is_guard(s)]
+        alone = len(self.switches) == 1 and all(s.kind is Kind.NONSMOOTH for s in chosen)
+        return bool(chosen) and not (alone and chosen[0].name != "sign")
 
     @functools.cached_property
-    def doubted(self) -> frozenset[Kink]:
-        """The kinks that may do better as written: perhaps cancelled, or of a changing sign."""
-        near = self._origins(v for step in self.unlifted() for v in step.operands)
-        suspects = [kink for kink in self.kinks if near & self._origins(kink.operands)]
-        suspects = suspects or list(self.kinks if self.may_be_cancelled else ())
-        return frozenset([*suspects, *(kink for kink in self.kinks if not self.is_steady(kink))])
+    def tables(self) -> list[Step]:
+        """The composite steps on the data alone. Each one's last result says whether it holds."""
+        return [step for step in self.graph.steps if step.composite and not step.moving]
 
-    def is_plain(self, value: Value) -> bool:
-        """Whether the outputs need it as it is written."""
-        return (value, False) in self._wanted
+    @functools.cached_property
+    def log_sum_exps(self) -> list[LogSumExp]:
+        effects = any(step.equation.effects for step in self.graph.steps)
+        return [] if self._hidden or effects else list(log_sum_exps(self.graph, self.switches))
 
-    def unlifted(self) -> Iterator[Step]:
-        """The steps left as written that may have a kink, unless only their powers count."""
-        rough = set(self.graph.outputs)
-        for step in reversed(self.graph.steps):
-            if self._smooths(step, unknown_power=1):
-                continue
-            if not any(result in rough and result.players for result in step.results):
-                continue
-            rough.update(step.operands)
-            chosen = step.name in ("select_n", "cond") and step.operands[0].players
-            named = step.kind is Kind.NONSMOOTH or jax_function(step.equation) == "relu6"
-            if (step in self.found or chosen or named) and self.is_plain(step.results[0]):
-                yield step
+    @property
+    def is_as_written(self) -> bool:
+        return not (self.lifted or self.tables or self.breaks_ties(True))
 
     @functools.cached_property
     def outcome(self) -> Hashable:
         """All that a solve takes from this analysis, and so from the values of the constants."""
-        if not self.kinks:
+        if self.is_as_written and not (self.breaks_ties(False) or self.log_sum_exps):
             return None
-        names: dict[Step | Value, int] = {}
+        roles = (
+            (step in self.switches, step in self.lifted, step in self.curves)
+            + (self.switches.need(*step.results), *(self.facts[v].positive for v in step.results))
+            for step in self.graph.steps
+        )
+        return self.graph.signature(), tuple(roles)
 
-        def name(item: Step | Value) -> int:
-            return names.setdefault(item, len(names))
+    def tabulate(self, inputs: Sequence[Any], constants: Sequence[Any]) -> list[list[Array]]:
+        """The results of the `tables`, which no loop should compute again."""
+        known = Environment(zip(self.graph.inputs, inputs, strict=True), constants)
+        known.run(ancestors(step.result for step in self.tables))
+        return [[known[value] for value in step.results] for step in self.tables]
 
-        def of_step(step: Step) -> Iterator[Hashable]:
-            yield name(step), *map(name, (*step.operands, *step.results))
-            for lifted in (False, True):
-                if any((result, lifted) in self._wanted for result in step.results):
-                    yield lifted, *((name(v), use) for v, use in self._operands(step, lifted))
-            if kink := self.found.get(step):
-                yield tuple(map(name, kink.operands)), kink.depth, kink.numbers
-                yield self._is_lifted(kink), self.ranks.get(kink), kink in self.doubted
-                yield self.is_steady(kink), self.is_direct(kink)
-
-        steps = tuple(tuple(of_step(step)) for step in self.graph.equations)
-        return steps, self.may_be_cancelled
-
-    def evaluate(self, inputs: Sequence[Any], constants: Sequence[Any], rule: Rule) -> list[Array]:
-        """The program's outputs, with `rule` in place of each lifted kink."""
-        given = list(zip(self.graph.inputs, inputs, strict=True))
-        values = {(value, False): array for value, array in given}
-        dtype = next(array.dtype for value, array in given if value.players)
-
-        def read(key: tuple[Value, bool]) -> Any:
-            if key[0].slot is not None:
-                return constants[key[0].slot]
-            return values[key] if key[0].literal is None else key[0].literal
-
-        for step in self.graph.steps:
-            for lifted in (False, True):
-                if not any((result, lifted) in self._wanted for result in step.results):
-                    continue
-                operands = list(map(read, self._operands(step, lifted)))
-                if lifted and step in self.found:
-                    kink, aval = self.found[step], step.results[0].aval
-                    arguments = kink.arguments(*(jnp.asarray(v, dtype) for v in operands))
-                    least = kink.sign * rule(kink, arguments)
-                    results = [least.astype(aval.dtype).reshape(aval.shape)]
-                elif lifted and step.name in ("abs", "max"):
-                    results = operands
-                else:
-                    results = bind_with(step.equation, operands, [constants[k] for k in step.slots])
-                values.update(zip(((r, lifted) for r in step.results), results, strict=True))
-        return [read(self._key(value, True)) for value in self.graph.outputs]
+    def evaluate(
+        self, inputs: Sequence[Any], constants: Sequence[Any], tables: Any, *rules: Rule
+    ) -> list[Array]:
+        known = Environment(zip(self.graph.inputs, inputs, strict=True), constants)
+        for step, results in zip(self.tables, tables, strict=True):
+            known.update(zip(step.results, results, strict=True))
+        known.run(ancestors(self.graph.outputs, lambda value: value not in known), *rules)
+        return [known[value] for value in self.graph.outputs]

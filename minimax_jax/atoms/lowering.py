@@ -1,5 +1,6 @@
 """Lower a user's function: f to an operator, and a `Constraint`'s g to inequalities."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -10,31 +11,61 @@ from jax import Array, lax
 from ..cones.polyhedral import NonNegativeCone
 from ..model.builder import Builder
 from ..model.constraint import ConeConstraint, Curvature, Keyed
-from ..model.operator import Blocks, Operator, signed
+from ..model.operator import Blocks, Operator, Softness, signed
 from ..model.variable import Variable
-from ..trace.layout import Layout
+from ..trace.layout import Layout, PyTree
 from ..trace.program import Traced, trace
 from .audit import KinkAudit
-from .expression import Expression, survey
+from .expression import Expression, Function, level_count
 from .lifting import Lifting
+from .softness import gauge
+from .survey import survey
+from .ties import one_sided
 
 _SIGNS = 1.0, -1.0  # x minimises and y maximises
 
 trace_atoms = functools.partial(trace, analyse=Lifting)
 
 
-def _expression(builder: Builder, function: Traced, variables: Sequence[Variable]) -> Expression:
-    # Any point will do. The barrier keeps XLA from folding constants, slowly.
+def _anywhere(variables: Sequence[Variable]) -> list[PyTree]:
+    # The barrier keeps XLA from folding constants, slowly.
     ones = (lax.optimization_barrier(jnp.ones(v.layout.size, v.layout.dtype)) for v in variables)
-    trees = [variable.layout.unflatten(z) for variable, z in zip(variables, ones, strict=True)]
-    masks = survey(lax.stop_gradient(function), trees, builder.cautious)
-    return Expression(function, variables, [builder.key() for _ in masks[0]], *masks)
+    return [variable.layout.unflatten(z) for variable, z in zip(variables, ones, strict=True)]
+
+
+def _canonical(traced: Traced, variables: Sequence[Variable]) -> Function:
+    inputs = traced.inputs([variable.layout.abstract() for variable in variables])  # never read
+    return Function(traced, traced.program.analysis.tabulate(inputs, traced.constants))
+
+
+def _expression(
+    builder: Builder, function: Function, variables: Sequence[Variable], lifts: bool = True
+) -> tuple[Expression, Sequence[Array]]:
+    """Also the columns that have a weight."""
+    real = present = lifted = ()
+    if function.lifting.kinks:
+        real, present, lifted = survey(lax.stop_gradient(function), _anywhere(variables))
+    counts = (lifts * level_count(function.traced, player) for player in range(len(variables)))
+    levels = list(map(builder.hide, variables, counts))
+    expression = Expression(
+        function, variables, levels, [builder.key() for _ in real], real, lifted
+    )
+    builder.settlers += [expression.settled] * any(levels)
+    return expression, present
 
 
 @jax.jit
-def _as_written(function: Traced, blocks: Blocks, _: Keyed) -> tuple[Array, Blocks, Keyed]:
-    dtype = jax.tree.leaves(blocks)[0].dtype
-    value, gradient = jax.value_and_grad(lambda v: jnp.asarray(function(*v), dtype))(blocks)
+def _unlifted(function: Function, blocks: Blocks, _: Keyed) -> tuple[Array, Blocks, Keyed]:
+    dtype, lifting = jax.tree.leaves(blocks)[0].dtype, function.lifting
+
+    def value_at(variables: Blocks) -> Array:
+        if lifting.breaks_ties(False):
+            return one_sided(function.output, variables)[0]  # type: ignore[no-any-return]
+        if lifting.tables or function.temperatures is not None:
+            return function.output(variables)[0]
+        return jnp.asarray(function.traced(*variables), dtype)
+
+    value, gradient = jax.value_and_grad(value_at)(blocks)
     return value, signed(gradient, _SIGNS), {}
 
 
@@ -42,23 +73,47 @@ def lower_saddle_function(
     builder: Builder, f: Traced, variables: Sequence[Variable], lifts: bool
 ) -> Operator:
     """Its kinks stay as they are written unless the method `lifts` them."""
-    layouts = tuple(variable.layout for variable in variables)
-    if f.program.analysis.kinks:
-        expression = _expression(builder, f, variables)
-        builder.audits.append(KinkAudit(expression, _SIGNS, lifts))
-        if lifts:
-            return expression.operator(jnp.ones(1, layouts[0].dtype), _SIGNS)
-    return Operator(functools.partial(_as_written, f), layouts, _SIGNS)
+    function, layouts = _canonical(f, variables), tuple(block.layout for block in builder.blocks)
+    expression, present = _expression(builder, function, variables, lifts)
+    if expression.groups:
+        builder.audits.append(KinkAudit(expression, present, _SIGNS, lifts))
+    hidden = any(a.size > b.layout.size for a, b in zip(layouts, variables, strict=True))
+
+    def operator(temperatures: Array | None) -> Operator:
+        heated = dataclasses.replace(function, temperatures=temperatures)
+        if hidden or (lifts and expression.groups):
+            one = jnp.ones(1, layouts[0].dtype)
+            return dataclasses.replace(expression, function=heated).operator(one, _SIGNS, layouts)
+        return Operator(functools.partial(_unlifted, heated), layouts, _SIGNS)
+
+    if not (found := function.lifting.log_sum_exps):
+        return operator(None)
+
+    def measured(blocks: Blocks) -> Array:
+        trees = expression.separated(blocks, layouts)[0]
+        return gauge(found, lambda rule: function.output(trees, rule)[0], jax.tree.leaves(trees)[0])
+
+    softness = Softness(len(found), lambda v: operator(v).function, measured)
+    return dataclasses.replace(operator(None), softness=softness)
 
 
 def lower_inequalities(
     builder: Builder, g: Traced, variable: Variable, size: int
 ) -> ConeConstraint:
-    constrain = functools.partial(builder.constrain, variable, curvature=Curvature.DENSE)
     cone, output = NonNegativeCone((1, size)), Layout.of(g.program.output, variable.layout.dtype)
-    if not size or not g.program.analysis.kinks:
-        return constrain(lambda z, _: output.flatten(g(variable.tree(z))), cone)
-    expression = _expression(builder, g, [variable])
-    rows = constrain(lambda *w: expression.at(*w)[0], cone, inner=expression.epigraphs)
-    builder.audits.append(KinkAudit(expression, (1.0,), True, rows.key))
-    return rows
+    if not size or g.program.analysis.is_as_written:
+        rows = lambda z, _: output.flatten(g(variable.tree(z)))  # noqa: E731
+        return builder.constrain(variable, rows, cone, curvature=Curvature.DENSE)
+    expression, present = _expression(builder, _canonical(g, [variable]), [variable])
+    constraint = ConeConstraint(
+        builder.key(),
+        expression.span(0),
+        lambda *w: expression.at(*w).output,
+        cone,
+        expression.epigraphs,
+        curvature=Curvature.DENSE,
+        bends_inner=bool(g.program.analysis.curves),
+    )
+    if expression.groups:
+        builder.audits.append(KinkAudit(expression, present, (1.0,), True, constraint.key))
+    return constraint

@@ -1,41 +1,71 @@
 """Name the kinks that were left as they are written, for the message of a failed solve."""
 
-import collections
 import os
 from collections.abc import Iterator
 
 from ..trace.graph import Graph, Step
 from ..trace.primitives import Kind, jax_function
 from ..trace.program import Traced
-from ..unstable import jaxprs_in_params, source_info_util
-from .breakpoints import breakpoints
+from ..unstable import source_info_util
+from .facts import POLYHEDRAL, Facts, bodies_of
 from .lifting import Lifting
+from .rules import recognise
+from .switches import Switches
 
 _NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
-_NAMES |= {"select_n": "where", "clamp": "clip"}
-_SMOOTH = "logsumexp", "softmax", "log_softmax", "xlogy", "entr"  # though they hold kinks
+_NAMES |= {
+    "select_n": "where",
+    "clamp": "clip",
+    "convert_element_type": "astype",
+    "largest": "sort",
+}
+
+_BY_MAXIMUM = "write the branches as a maximum of convex functions"
+_BY_VARIABLE = "put a new variable s in its place, and bound it by s in a Constraint"
+_BY_STATES = "make the loop's states variables, and state each pass as a Constraint"
+_BY_METHOD = "use a Newton method without rho or minimizer"
+_REWRITES = {
+    "sqrt": "write it as the norm of an affine array",
+    "sort": "use the sorted entries in sums alone, with weights that never fall",
+    "eigh": "play against Semidefinite(trace=1) for the largest eigenvalue",
+}
+_REWRITES |= dict.fromkeys(("pow", "norm", "hypot", "cbrt"), _REWRITES["sqrt"])
+_REWRITES["top_k"] = _REWRITES["sort"]
 
 
-def _suspects(lifting: Lifting, lifted: bool) -> Iterator[Step]:
-    yield from reversed(list(lifting.unlifted()))
-    # Kinks at one breakpoint stay as written if one of them turns out to have the wrong sign.
-    counts = collections.Counter(at for kink in lifting.kinks for at in breakpoints(kink))
-    for kink in lifting.kinks:
-        if not lifted or any(counts[at] > 1 for at in breakpoints(kink)):
-            yield kink.step
-    for step in lifting.graph.steps:
-        if step.kind is Kind.LOOP and any(v.players and lifting.is_plain(v) for v in step.results):
-            for body in jaxprs_in_params(step.equation.params):
-                yield from _suspects(Lifting(Graph(body, [0] * len(body.invars))), lifted=False)
+def _suspects(graph: Graph, steps: list[Step], rewrite: str | None) -> Iterator[tuple[Step, str]]:
+    """Each with what to write instead. An operation of which nothing is known is no suspect."""
+    uses = graph.uses()
+    for step in steps:
+        if step.kind is Kind.LOOP:
+            for body in bodies_of(step):
+                yield from _suspects(body, list(Switches(body, Facts())), _BY_STATES)
+        elif step.kind is Kind.COMPARE:  # it is the choice that a user thinks of as the kink
+            choices = (s for s in uses[step.result] if s and s.name in ("select_n", "cond"))
+            yield next(choices, step), rewrite or _BY_MAXIMUM
+        elif step.kind not in Kind.OTHER | Kind.CUSTOM_JVP | Kind.CUSTOM_VJP or "arg" in step.name:
+            yield step, rewrite or _rewrite(step)
 
 
-def _described(step: Step) -> str:
-    name = (jax_function(step.site) or _NAMES.get(step.name, step.name)).lstrip("_")
+def _rewrite(step: Step) -> str:
+    """An atom is only left for the sake of what reads it."""
+    is_atom = step.name in POLYHEDRAL or (step.name == "norm" and recognise(step))
+    return _BY_VARIABLE if is_atom else _REWRITES.get(step.name, _BY_MAXIMUM)
+
+
+def _described(step: Step, rewrite: str) -> str:
+    own = step.site.primitive.name
+    name = (jax_function(step.site) or _NAMES.get(own, own)).lstrip("_")
+    name = "a comparison" if step.kind is Kind.COMPARE and name == own else name
     path, line, *_ = *source_info_util.summarize(step.site.source_info).rsplit(":", 2), "?"
-    return f"{name} at {os.path.basename(path)}:{line.split()[0]}"
+    return f"{name} at {os.path.basename(path)}:{line.split()[0]}. Instead, {rewrite}."
 
 
 def unlifted(function: Traced, lifted: bool) -> list[str]:
-    """Each with its line. Unless the solve has `lifted` any, that is all of them."""
-    described = dict.fromkeys(map(_described, _suspects(function.program.analysis, lifted)))
-    return [text for text in described if text.split()[0] not in _SMOOTH]
+    """Each with its line and a rewrite. Unless the solve has `lifted` any, that is all of them."""
+    lifting: Lifting = function.program.analysis
+    found = list(
+        _suspects(lifting.graph, [s for s in lifting.unlifted if not lifting.is_guard(s)], None)
+    )
+    found += [(step, _BY_METHOD) for step in lifting.lifted if not lifted]
+    return list(dict.fromkeys(_described(*pair) for pair in found))

@@ -10,13 +10,62 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..cones.base import Cone
 from ..cones.polyhedral import NonNegativeCone
 from ..cones.second_order import SecondOrderCone
-from ..trace.graph import Step, Value, exponent
-from .squares import squares
+from ..numerics import ratio
+from ..trace.graph import Step, Value
+
+MOST_ARGUMENTS = 2**22  # of an atom that repeats its operand's entries; each step reads them often
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Levels:
+    """The sum of the k largest of t is the least Σ max(t, q) − (n − k)·q over the *level* q.
+
+    Each level is a hidden entry of its player's variable, since no single cone bounds it.
+    """
+
+    counts: tuple[int, ...]  # the k
+    sign: float
+    shape: tuple[int, int]  # n, and how many such vectors there are
+
+    @property
+    def size(self) -> int:
+        return len(self.counts) * self.shape[1]
+
+    def _others(self, like: Array) -> Array:
+        """n − k, for each k."""
+        return jnp.asarray([[self.shape[0] - k] for k in self.counts], like.dtype)
+
+    def _grid(self, columns: Array) -> Array:
+        return columns.reshape(len(self.counts), *self.shape)
+
+    def best(self, t: Array) -> Array:
+        ordered = jnp.sort(self.sign * lax.stop_gradient(t).reshape(self.shape), 0)
+        places = self.shape[0] - np.array(self.counts)
+        return ((ordered[places] + ordered[places - 1]) / 2).ravel()
+
+    def arguments(self, t: Array, q: Array) -> Array:
+        pair = self.sign * t.reshape(1, *self.shape), q.reshape(len(self.counts), 1, -1)
+        return _masked(jnp.stack(jnp.broadcast_arrays(*pair)).reshape(2, -1))
+
+    def total(self, a: Array, q: Array) -> Array:
+        return self._grid(a).sum(1) - self._others(q) * q.reshape(len(self.counts), -1)
+
+    def balanced(self, slope: Array) -> Array:
+        """The nearby slopes that give t a total weight of k, so that no force is left on q."""
+        on_t, on_q = map(self._grid, slope)
+        others = self._others(slope)[..., None]
+        spare = jnp.maximum(1 - ratio(others, on_q.sum(1, keepdims=True)), 0) * on_q
+        excess = (
+            jnp.maximum(1 - ratio(self.shape[0] - others, on_t.sum(1, keepdims=True)), 0) * on_t
+        )
+        moved = (spare - excess).ravel()
+        return slope + jnp.stack([moved, -moved])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,19 +75,20 @@ class Kink:
     step: Step
     cone: type[Cone]
     sign: float
-    operands: tuple[Value, ...]
-    arguments: Callable[..., Array]  # of the operands
+    arguments: Callable[..., Array]  # of the step's operands
     depth: int  # the arguments in a column
     even: bool = False  # an absolute value or a norm, which does not just rise with its operand
-    numbers: tuple[tuple[float, ...], ...] = ()  # those of the program that `arguments` holds
+    levels: Levels | None = None  # if so, the result is their total, and not a itself
 
     @property
     def result(self) -> Value:
-        return self.step.results[0]
+        return self.step.result
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.depth, math.prod(self.result.aval.shape)
+        return self.depth, math.prod(self.result.shape) * (
+            self.levels.shape[0] if self.levels else 1
+        )
 
     @property
     def player(self) -> int:
@@ -56,57 +106,60 @@ def _columns(t: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _side_by_side(step: Step, *operands: Any) -> Array:
-    shape = step.results[0].aval.shape
-    return jnp.stack([jnp.broadcast_to(operand, shape).ravel() for operand in operands])
+    return jnp.stack([jnp.broadcast_to(v, step.result.shape).ravel() for v in operands])
 
 
-def _norm(step: Step) -> Kink | None:
-    try:
-        parts = squares(step.operands[0]) if exponent(step) == 0.5 else []
-    except RecursionError:  # thousands of terms, added up one by one
-        parts = []
-    if not parts:
-        return None
+def _norm(step: Step) -> Kink:
+    def arguments(layers: Array) -> Array:
+        rows = _columns(layers, (0,))
+        return jnp.concatenate([jnp.zeros_like(rows[:1]), rows])
 
-    def arguments(*operands: Array) -> Array:
-        rows = [p.layers(t).reshape(p.depth, -1) for t, p in zip(operands, parts, strict=True)]
-        return jnp.concatenate([jnp.zeros_like(rows[0][:1]), *rows])
+    return Kink(step, SecondOrderCone, 1, arguments, 1 + step.operands[0].shape[0], even=True)
 
-    depth = 1 + sum(part.depth for part in parts)
-    bases, numbers = tuple(part.base for part in parts), tuple(part.numbers for part in parts)
-    return Kink(step, SecondOrderCone, 1, bases, arguments, depth, even=True, numbers=numbers)
+
+def _hypotenuse(step: Step) -> Kink:
+    return Kink(step, SecondOrderCone, 1, functools.partial(_side_by_side, step, 0), 3, even=True)
 
 
 def _absolute(step: Step) -> Kink:
-    pair = functools.partial(_side_by_side, step)
-    return Kink(step, NonNegativeCone, 1, step.operands, lambda t: pair(t, -t), 2, even=True)
+    stack = functools.partial(_side_by_side, step)
+    if step.operands[0].is_real:
+        return Kink(step, NonNegativeCone, 1, lambda t: stack(t, -t), 2, even=True)
+    return Kink(step, SecondOrderCone, 1, lambda t: stack(0, t.real, t.imag), 3, even=True)
 
 
 def _larger(sign: float, step: Step) -> Kink:
     def arguments(a: Array, b: Array) -> Array:
         return _masked(sign * _side_by_side(step, a, b))
 
-    return Kink(step, NonNegativeCone, sign, step.operands, arguments, 2)
+    return Kink(step, NonNegativeCone, sign, arguments, 2)
 
 
 def _largest(sign: float, step: Step) -> Kink:
-    axes = tuple(step.equation.params["axes"])
-    depth = math.prod(step.operands[0].aval.shape[k] for k in axes)
-    return Kink(
-        step,
-        NonNegativeCone,
-        sign,
-        step.operands,
-        lambda t: _masked(sign * _columns(t, axes)),
-        depth,
-    )
+    axes = tuple(step.params["axes"])
+    depth = math.prod(step.operands[0].shape[k] for k in axes)
+    return Kink(step, NonNegativeCone, sign, lambda t: _masked(sign * _columns(t, axes)), depth)
 
 
-def _hypotenuse(step: Step) -> Kink | None:
-    if not all(v.players for v in step.operands):  # beside a constant it is smooth
-        return None
-    triple = functools.partial(_side_by_side, step, 0)
-    return Kink(step, SecondOrderCone, 1, step.operands, triple, 3, even=True)
+def _largest_so_far(sign: float, step: Step) -> Kink | None:
+    axis, shape = step.params["axis"], step.result.shape
+
+    def arguments(t: Array) -> Array:
+        source, target = (
+            lax.broadcasted_iota(int, (shape[axis], *shape), k) for k in (0, axis + 1)
+        )
+        seen = source >= target if step.params["reverse"] else source <= target
+        every = jnp.expand_dims(jnp.moveaxis(sign * t, axis, 0), axis + 1)
+        return _columns(jnp.where(seen, _masked(every), -jnp.inf), (0,))
+
+    fits = shape[axis] * math.prod(shape) <= MOST_ARGUMENTS
+    return Kink(step, NonNegativeCone, sign, arguments, shape[axis]) if fits else None
+
+
+def _sums_of_largest(step: Step) -> Kink:
+    (counts, sign), (size, *rest) = step.composite.detail, step.operands[0].shape  # type: ignore[misc, union-attr]
+    levels = Levels(counts, sign, (size, math.prod(rest)))
+    return Kink(step, NonNegativeCone, sign, levels.arguments, 2, levels=levels)
 
 
 RULES: dict[str, Callable[[Step], Kink | None]] = {
@@ -115,12 +168,16 @@ RULES: dict[str, Callable[[Step], Kink | None]] = {
     "min": functools.partial(_larger, -1),
     "reduce_max": functools.partial(_largest, 1),
     "reduce_min": functools.partial(_largest, -1),
+    "cummax": functools.partial(_largest_so_far, 1),
+    "cummin": functools.partial(_largest_so_far, -1),
     "hypot": _hypotenuse,
-    "sqrt": _norm,
-    "pow": _norm,
+    "norm": _norm,
+    "largest": _sums_of_largest,
 }
 
 
 def recognise(step: Step) -> Kink | None:
+    """The atom, if the step is one and belongs to one player."""
     rule = RULES.get(step.name)
-    return rule(step) if rule and len(step.results) == 1 and step.results[0].players else None
+    kink = rule(step) if rule and len(step.result.players) == 1 and step.result.is_real else None
+    return kink if kink and min(kink.shape) > 0 else None

@@ -1,6 +1,7 @@
 """Look at each new point: measure it, enter it in the run, and decide whether to go on."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,23 +43,34 @@ class Monitor:
         work = work.spend(gradients=failed == 0)
         progress, zero, usable = Progress.unknown(z), jnp.zeros_like(z[0]), failed == 0
         sensitivity = stopping.sensitivity(problem, point, 0, None)
-        magnitude, now = self._measure(point, problem.certificate(point), sensitivity, progress)
+        proved = problem.is_proved(point) if problem.needs_proof else None
+        certificate = problem.certificate(point)
+        magnitude, now = self._measure(point, certificate, sensitivity, progress.unit, proved)
         unknown = Measure(*[zero + jnp.inf] * len(now))
         progress = progress.advance(unknown, now, largest(z), zero, zero, usable, 0, 0)
         first = jnp.stack(select(usable, now, unknown))
         log = history.empty(self.history, self.record(point, now, work)) if self.history else None
         run = Run(point, point, (first, first), failed, work, sensitivity, magnitude, progress, log)
+        run = run._replace(proved=proved)
         # Without `tol`, a point that is not exact needs a step to confirm it.
         optimal = (now.shortfall <= level.target) & (self.tol is not None or now.backward == 0)
+        optimal = optimal if proved is None else optimal & proved
         run = run.note({Finding.OPTIMAL: optimal, Finding.EXHAUSTED: self.max_steps <= 0}, usable)
         return self._report(run, point, now)
 
     def _measure(
-        self, point: Point, certificate: Certificate, sensitivity: Array, progress: Progress
+        self, point: Point, certificate: Certificate, sensitivity: Array, *rest: Any
     ) -> tuple[Array, Measure]:
         scales = stopping.magnitude(self.problem, point, sensitivity), sensitivity
-        now = stopping.measure(self.problem, point, certificate, *scales, self.tol, progress.unit)
+        now = stopping.measure(self.problem, point, certificate, *scales, self.tol, *rest)
         return scales[0], now
+
+    def measure(self, run: Run, point: Point, proved: Array | None) -> Measure:
+        """Of a point that is no step's, by the scales of the latest."""
+        scales = run.magnitude, run.sensitivity, self.tol, run.progress.unit
+        return stopping.measure(
+            self.problem, point, self.problem.certificate(point), *scales, proved
+        )
 
     def observe(self, run: Run, candidate: Candidate, steps: int = 1) -> Run:
         """Take note of a new point. End the run if there is reason to."""
@@ -82,7 +94,7 @@ class Monitor:
             return jnp.maximum(found, stopping.carried_over(known, run.point, point))
 
         sensitivity = when(fresh, probed, run.sensitivity)
-        magnitude, now = self._measure(point, certificate, sensitivity, before)
+        magnitude, now = self._measure(point, certificate, sensitivity, before.unit, run.proved)
         distance = diagnosis.solution_distance(problem, point, certificate, magnitude)
         move, from_best = stopping.moves(problem, (run.point, run.best), point)
         progress = before.advance(last, now, size, distance, move, fresh, count, steps)

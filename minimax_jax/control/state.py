@@ -63,6 +63,7 @@ class Run(NamedTuple):
     magnitude: Array  # of the terms in each entry of F, at the latest point
     progress: Progress
     log: Log | None
+    proved: Array | None = None  # whether the start had a proof, if the problem needs one
 
     @property
     def running(self) -> Array:

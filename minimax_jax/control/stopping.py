@@ -16,7 +16,7 @@ from ..accuracy import accuracy, sizes
 from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
 from ..numerics import epsilon, finite_or_zero, probe, ratio, tiny
-from ..reductions import largest, one_pass
+from ..reductions import largest, one_pass, total
 
 
 class Measure(NamedTuple):
@@ -89,6 +89,12 @@ def _excuses(problem: Problem, point: Point, sensitivity: Array) -> tuple[Array,
     return slopes * level.rounding * sizes(point.z), forces + sensitivity
 
 
+def is_tight(point: Point, magnitude: Array) -> Array:
+    """Whether the slopes of its epigraphs' duals are subgradients, to the acceptable accuracy."""
+    assert point.pricing is not None
+    return point.pricing.excess <= accuracy(point.z).acceptable * total(magnitude * sizes(point.z))
+
+
 def measure(
     problem: Problem,
     point: Point,
@@ -97,8 +103,12 @@ def measure(
     sensitivity: Array,
     tol: Array | None,
     unit: Array,
+    proved: Array | None = None,
 ) -> Measure:
-    """Measure a point. A value far below `unit` counts as zero."""
+    """Measure a point. A value far below `unit` counts as zero.
+
+    Unless its certificate is `proved`, that counts only if the point is tight.
+    """
     domain, z, level, violation = problem.domain, point.z, accuracy(point.z), point.violation
     bounded = domain.bounded_entries(z)
     rounding = jnp.where(bounded, jnp.abs(point.field) * certificate.reach + magnitude * abs(z), 0)
@@ -129,6 +139,10 @@ def measure(
         allowed = level.target / z.size * whole_scale, level.target * -least
     else:
         shortfall, allowed = jnp.where(residual <= tol, violation, jnp.inf), (tol, tol)
+    if proved is not None:
+        gap, shortfall = jnp.where(
+            proved | is_tight(point, magnitude), jnp.stack([gap, shortfall]), jnp.inf
+        )
     gap = jnp.where(bounded.all() & (violation <= level.acceptable), gap, jnp.inf)
     return Measure(gap, residual, backward, restricted, shortfall, *allowed)
 

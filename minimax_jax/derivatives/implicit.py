@@ -45,11 +45,10 @@ class Found(NamedTuple):
     multipliers: PyTree
     converged: Array
     unit: Array
-    cautious: Array
     plan: Plan | None
 
     def lower(self, inputs: Inputs) -> tuple[Problem, Recover]:
-        problem, recover = inputs.lower(self.cautious)
+        problem, recover = inputs.lower()
         return problem.scaled(self.unit), recover
 
 

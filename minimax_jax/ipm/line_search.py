@@ -16,6 +16,16 @@ from ..reductions import norm, one_pass, total
 from ..settings import HALF, LINE_SEARCH_TRIALS, NEGLIGIBLE, SMALL
 from .direction import TO_BOUNDARY, Direction, advance
 
+Path = Callable[[Scalar], Problem]  # the problem may change with the length of the step
+
+
+class Start(NamedTuple):
+    point: Point
+    at: Iterate
+    residual: Array
+    answered: Array  # what the direction is to cancel: that, and the problem's change
+    leeway: Scalar  # an error that this change excuses, in the units of f
+
 
 class Search(NamedTuple):
     point: Point
@@ -33,10 +43,10 @@ def _infeasibility(problem: Problem, z: Array, dual: Array) -> Array:
 
 
 def line_search(
-    problem: Problem,
-    start: tuple[Point, Iterate],
+    path: Path,
+    start: Start,
     direction: Direction,
-    stationarity: Callable[[Point, Iterate], tuple[Array, Keyed]],
+    stationarity: Callable[[Problem, Point, Iterate], tuple[Array, Keyed]],
     gap: Array,
     response: Array,
     run: Run,
@@ -46,7 +56,8 @@ def line_search(
     `response` is about |J| · |dz| + λ|z|. It sets the level of rounding, which is not the model's
     fault: a step too short to change z must lower λ, not raise it.
     """
-    at, change, operator, longest = start[1], direction.change, problem.operator, direction.longest
+    problem, at, first, change = path(0), start.at, start.residual, direction.change
+    operator, longest = problem.operator, direction.longest
     z, dz, ahead = at.z, change.z, at.dual + longest * change.dual
     typical = norm(dz) / z.size**0.5
     weights = jnp.abs(dz) + SMALL * jnp.minimum(jnp.abs(z), typical)  # idle ones count too
@@ -63,12 +74,11 @@ def line_search(
         )
         return entrywise, jnp.maximum(sum(map(jnp.abs, along)) - doubt, 0)
 
-    first = stationarity(*start)[0]
-    gain = sizes(first, 0)
+    gain = sizes(start.answered, 0)
     if not problem.structure.affine:
         # A barrier that the step leaves as it is excuses no error, or steps would hop across bends.
         gap = jnp.minimum(gap, total(abs(at.slack * change.dual) + abs(change.slack * at.dual)))
-    allowance = gap + _infeasibility(problem, z, ahead)
+    allowance = gap + start.leeway + _infeasibility(problem, z, ahead)
     if not problem.constraints:
         # A Lagrange multiplier at zero gives its equation no weight, though meeting that is the
         # step's work.
@@ -88,8 +98,8 @@ def line_search(
         there = advance(
             problem, at, select(moves, change, jax.tree.map(jnp.zeros_like, at)), length
         )
-        point = problem.evaluate(there.z, problem.split(there.dual))
-        error = stationarity(point, there)[0] - (1 - length) * first
+        point = (later := path(length)).evaluate(there.z, problem.split(there.dual))
+        error = stationarity(later, point, there)[0] - (1 - length) * first
         allowed = (length * (HALF * part + allowance) + tiny(z) ** 2 for part in gain)
         misfit = jnp.maximum(*map(ratio, sizes(error, length), allowed))
         misfit = jnp.where(moves & point.is_finite() & ~jnp.isnan(misfit), misfit, jnp.inf)
@@ -99,5 +109,5 @@ def line_search(
         return run.running & (last.misfit > 1) & (last.gradients <= LINE_SEARCH_TRIALS)
 
     zero = jnp.zeros_like(longest)
-    none = Search(start[0], at._replace(z=None), jnp.int32(0), longest, zero, zero + jnp.inf)
+    none = Search(start.point, at._replace(z=None), jnp.int32(0), longest, zero, zero + jnp.inf)
     return loop(unfinished, attempt, none), gain[1]

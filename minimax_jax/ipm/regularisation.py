@@ -25,6 +25,7 @@ class Regularisation(NamedTuple):
     damping: Array
     static: tuple[Array, Keyed]  # for z and the rows' duals, for each unit of `complementarity`
     complementarity: Array  # the least so far, faded
+    surcharges: Keyed  # on auxiliary variables, for each unit of the root of that
 
     @classmethod
     def first(cls, problem: Problem, at: Iterate, lengths: Array) -> "Regularisation":
@@ -35,12 +36,21 @@ class Regularisation(NamedTuple):
         of_rows = {c.key: ratio(c.response(z, lengths) * pairs, gap) ** 2 for c in rows}
         share = accuracy(z).floor / SMALL / pairs  # what it lets through keeps its digits
         static = jax.tree.map(lambda v: share * finite_or_zero(v), (of_z, of_rows))
-        return cls(
-            jnp.asarray(accuracy(z).acceptable, z.dtype), static, jnp.full_like(gap, jnp.inf)
-        )
+        duals, mutual = problem.split(at.dual), (c for c in problem.epigraphs if c.mutual)
+        surcharges = {c.key: SMALL * c.cone.trace(duals[c.key]) / jnp.sqrt(gap) for c in mutual}
+        damping = jnp.asarray(accuracy(z).acceptable, z.dtype)
+        return cls(damping, static, jnp.full_like(gap, jnp.inf), surcharges)
+
+    def afresh(self) -> "Regularisation":
+        return self._replace(damping=jnp.minimum(self.damping, accuracy(self.damping).acceptable))
 
     def at(self, complementarity: Array) -> "Regularisation":
         return self._replace(complementarity=jnp.minimum(self.complementarity, complementarity))
+
+    def charged(self, costs: Keyed) -> Keyed:
+        """Variables that set each other's costs may be free of any, and would then not settle."""
+        root = jnp.sqrt(self.complementarity)
+        return costs | {key: costs.get(key, 0) + root * v for key, v in self.surcharges.items()}
 
     def shifts(
         self, problem: Problem, point: Point, at: Iterate, metric: Array
@@ -67,7 +77,7 @@ class Regularisation(NamedTuple):
         raised = jnp.where(cut > 0, damping + halving * (1 / cut - 1), afresh)
         damping = jnp.where(blamed & (cut < 1), raised, lowered)
         damping = jnp.clip(damping, accuracy(cut).rounding, 1 / tiny(cut))
-        return Regularisation(damping, self.static, FADING * self.complementarity)
+        return self._replace(damping=damping, complementarity=FADING * self.complementarity)
 
 
 def damping_metric(problem: Problem, z: Array, magnitude: Array) -> Array:

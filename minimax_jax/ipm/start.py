@@ -179,11 +179,11 @@ def start(problem: Problem, solver: KKTSolver, run: Run) -> tuple[Iterate, Array
 
     margin = fraction * lengths
     gap = problem.certificate(point).restricted_gap(domain, 0.0, jnp.abs(point.z) + margin)
+    lower, upper = domain.enclosure(z)
+    margin = jnp.minimum(margin, fraction * (upper - lower) / 2)
     if problem.operator.epigraphs:
         gap += sum(c @ (s + r) for _, c, s, r in _epigraph_terms(problem, point.z, margin))
     gap = jnp.where(gap > 0, gap, 1) * (1 if domain.exact else GENEROSITY)
-    lower, upper = domain.enclosure(z)
-    margin = jnp.minimum(margin, fraction * (upper - lower) / 2)
     # Next to a pole on the boundary, as `log` has, the measured sensitivity was far too large.
     run = run._replace(point=point, magnitude=magnitude(problem, point, jnp.zeros_like(z)))
     return centred(problem, point.z, gap, margin), lengths, run.spend(gradients=1)

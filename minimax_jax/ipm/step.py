@@ -10,6 +10,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,11 +22,12 @@ from ..kkt.fused import for_one_factorisation
 from ..kkt.reuse import Kept, Secants, factor_if
 from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
-from ..numerics import probe, ratio, select
+from ..numerics import Scalar, probe, ratio, select, when
 from ..reductions import total
-from ..settings import CORRECTORS, CORRECTORS_FROM, NEGLIGIBLE, NEWTON_OVERDUE, SMALL
+from ..settings import CORRECTORS, CORRECTORS_FROM, HALF, NEGLIGIBLE, NEWTON_OVERDUE, SMALL
+from .cooling import Cooling
 from .direction import complementarity, newton_direction
-from .line_search import line_search
+from .line_search import Path, Search, Start, line_search
 from .polishing import can_polish, polished
 from .regularisation import Regularisation, damping_metric
 from .start import start
@@ -38,6 +40,7 @@ class State(NamedTuple):
     longest: Array  # the share of the last step that the boundary allowed
     misfit: Array  # of that step
     least_error: Array
+    cooling: Cooling | None
     kept: Kept | None = None
     secants: Secants | None = None
 
@@ -66,7 +69,8 @@ class InteriorSteps(Stepper):
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
         at, lengths, run = start(problem, self.monitor.solver, run)
         first, unknown = Regularisation.first(problem, at, lengths), jnp.full_like(at.z[0], jnp.inf)
-        return State(run.point, at._replace(z=None), first, unknown, unknown, unknown), run
+        cooling = Cooling.none(problem, at.z)
+        return State(run.point, at._replace(z=None), first, unknown, unknown, unknown, cooling), run
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         z, solver = state.point.z, self.monitor.solver
@@ -80,6 +84,40 @@ class InteriorSteps(Stepper):
         return state._replace(kept=None, secants=None)
 
     def step(self, problem: Problem, state: State, run: Run) -> tuple[State, Candidate, Work]:
+        if state.cooling is None:
+            state, _, _, work = self._newton_step(lambda _: problem, state, run)
+            point = state.point
+        else:
+            state, point, work = self._cooling_step(problem, state.cooling, state, run)
+        if can_polish(problem):
+            point, work = polished(problem, point, run.magnitude), work.spend(gradients=1)
+        return state, Candidate(point), work
+
+    def _cooling_step(
+        self, problem: Problem, old: Cooling, state: State, run: Run
+    ) -> tuple[State, Point, Work]:
+        """Also returns the new point, on the function as it is."""
+
+        def path(length: Scalar) -> Problem:
+            return problem.heated(old.along(length))
+
+        def reevaluated(problem: Problem, due: Array) -> Point:
+            return when(due, lambda old: problem.evaluate(old.z, old.duals), state.point)
+
+        state, search, gain, work = self._newton_step(path, state, run)
+        new = old.after(problem, search, gain)
+        heated = new.is_hot & ~old.is_hot
+        cold = reevaluated(problem, old.is_hot)
+        warm = reevaluated(problem.heated(new.temperatures), heated)
+        # What the model's failure taught does not hold for the heated function.
+        regularisation = select(heated, state.regularisation.afresh(), state.regularisation)
+        work = work._replace(age=jnp.where(new.is_hot | old.is_hot, self.m, work.age))
+        work = work.spend(gradients=heated + 2 * old.is_hot)
+        return state._replace(point=warm, regularisation=regularisation, cooling=new), cold, work
+
+    def _newton_step(self, path: Path, state: State, run: Run) -> tuple[State, Search, Array, Work]:
+        """Also returns the gain that its model promised."""
+        problem, cooling = path(0), state.cooling
         last, z, (kept, secants) = state.point, state.point.z, state[-2:]
         at, metric = state.at._replace(z=z), damping_metric(problem, z, run.magnitude)
 
@@ -99,31 +137,40 @@ class InteriorSteps(Stepper):
             secants = select(stale, secants, secants.forgotten())
             inner = secants.correct(inner, reduced)
 
-        def stationarity(point: Point, at: Iterate) -> tuple[Array, Keyed]:
+        def stationarity(problem: Problem, point: Point, at: Iterate) -> tuple[Array, Keyed]:
             field, costs = point.field, Keyed()
             if problem.operator.epigraphs:
                 _, field, costs = problem.operator.lifted(at.z, at.auxiliary)
             field = problem.field(point._replace(field=field)) + lam * (at.z - z)
-            return problem.stationarity(at, field, costs)
+            return problem.stationarity(at, field, regularisation.charged(costs))
+
+        def solve(rough: Array | bool, rhs: Iterate) -> tuple[Iterate, Array | int]:
+            if not any(c.mutual for c in problem.epigraphs):
+                return system.solve(functools.partial(inner, rough), rhs)
+            linear = jax.linearize(functools.partial(stationarity, problem, last), at)[1]
+            return system.solve_exactly(functools.partial(inner, False), rhs, linear, factors.scale)
+
+        def with_drift(rhs: tuple[Array, Keyed]) -> tuple[Array, Keyed]:
+            def moved(length: Array) -> tuple[Array, Keyed]:
+                return stationarity(later := path(length), later.evaluate(z, last.duals), at)
+
+            return jax.tree.map(jnp.add, rhs, jax.jvp(moved, [0 * gap], [1 + 0 * gap])[1])
 
         # Predict and correct.
+        first = stationarity(problem, last, at)
+        rhs = first if cooling is None else when(cooling.is_hot, with_drift, first)
         least = problem.certificate(last).restricted_gap(problem.domain, last.slackness, sizes(z))
         least = jnp.minimum(least, state.least_error)
         limits = _complementarity_limits(state, gap, least, run)
         large = solver.factorises and reduced.size > CORRECTORS_FROM
-        direction, products = newton_direction(
-            problem,
-            at,
-            stationarity(last, at),
-            lambda rough, rhs: system.solve(functools.partial(inner, rough), rhs),
-            limits,
-            CORRECTORS if large or problem.cone.is_curved else 1,
-        )
+        correctors = CORRECTORS if large or problem.cone.is_curved else 1
+        direction, products = newton_direction(problem, at, rhs, solve, limits, correctors)
 
         # Step, and learn from the model's error. A stale Jacobian takes the blame before λ does.
         dz, gap = direction.change.z, jnp.maximum(gap, limits[0])
         response = jnp.abs(solver.product(jacobian, dz * probe(z))) + lam * jnp.abs(z)
-        search, gain = line_search(problem, (last, at), direction, stationarity, gap, response, run)
+        begin = Start(last, at, first[0], rhs[0], 0 if cooling is None else cooling.blur)
+        search, gain = line_search(path, begin, direction, stationarity, gap, response, run)
         point, halving = search.point, ratio(gain, total(metric * dz**2))
         if secants is not None:
             defect = problem.mask(point.field - last.field - solver.product(jacobian, point.z - z))
@@ -132,14 +179,15 @@ class InteriorSteps(Stepper):
         if self.m > 1:
             outdated = search.cut < jnp.where(stale, 1, SMALL)
             work = work._replace(age=jnp.where(outdated, self.m, work.age))
+        gain = jnp.where(regularisation.damping <= HALF * halving, gain, jnp.inf)
         regularisation = regularisation.after(search, halving, blamed=~stale)
         state = State(
-            point, search.at, regularisation, search.longest, search.misfit, least, kept, secants
+            *(point, search.at, regularisation, search.longest, search.misfit, least),
+            *(state.cooling, kept, secants),
         )
         work = work.spend(
-            gradients=search.gradients + can_polish(problem),
+            gradients=search.gradients,
             hessian_products=products + factors.products + (not solver.stores_products),
             factorizations=due * factors.factorizations,
         )
-        point = polished(problem, point, run.magnitude) if can_polish(problem) else point
-        return state, Candidate(point), work
+        return state, search, gain, work

@@ -11,21 +11,24 @@ are eliminated, which adds Cᵀ W C to the matrix.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from ..cones.second_order import Hyperbolic, SecondOrderCone
 from ..cones.semidefinite import Congruence, SemidefiniteCone
 from ..matrices import Matrix
-from ..model.constraint import ConeConstraint, Curvature, Keyed, second_order
+from ..model.constraint import ConeConstraint, Curvature, Keyed, normal, second_order
 from ..model.problem import Iterate, Problem
 from ..numerics import Scalar, embed, join, ratio, varying
 from ..reductions import column_sums
+from ..settings import DERIVATIVE_MEMORY
 from .elimination import Elimination
+from .krylov import refined
 from .solver import Solve
 from .system import Curved, LinearMap, Rows, System
 
@@ -112,11 +115,19 @@ class NewtonSystem:
         size, shared = self._at.z.size, dict[tuple[int, int], list[ConeConstraint]]()
 
         def term(span: slice, constraints: list[ConeConstraint], formed: Any = None) -> Curved:
-            bent = self._second_order([c for c in constraints if c.curvature is Curvature.DENSE])
+            dense = [c for c in constraints if c.curvature is Curvature.DENSE]
+            bent = self._second_order([c for c in dense if not c.bends_inner])
             stiff = [c for c in constraints if not c.is_row]
 
             def product(dz: Array) -> Array:
-                return (bent(varying(dz)) + self._inner.condensed(stiff, dz))[span]
+                total = bent(varying(dz)) + self._inner.condensed(stiff, dz)
+                if bending := [c for c in dense if c.bends_inner]:
+                    moves, pull = jax.vjp(
+                        lambda v: self._inner.follow(bending, v, {})[0], varying(dz)
+                    )
+                    force, costs = self._bending(bending, dz, moves)
+                    total += force + pull(costs)[0]
+                return total[span]
 
             return Curved(span, _on_span(product, span, size), formed)
 
@@ -127,6 +138,12 @@ class NewtonSystem:
             else:  # those on one span share their products
                 shared.setdefault((c.span.start, c.span.stop), []).append(c)
         yield from ((f"span {ends}", term(slice(*ends), own)) for ends, own in shared.items())
+
+    def _bending(self, constraints: Sequence[ConeConstraint], dz: Array, moves: Keyed) -> Any:
+        """The product with the Hessian of Σ ⟨ν, c⟩ by z and by the variables that move."""
+        at, duals = self._at, self._problem.split(self._at.dual)
+        w = at.z, {key: at.auxiliary[key] for key in moves}
+        return jax.jvp(lambda z, a: normal(constraints, z, a, duals), w, varying((dz, moves)))[1]
 
     def _lifted(self, z: Array, auxiliary: Keyed) -> tuple[Array, Keyed]:
         return self._problem.operator.lifted(z, auxiliary)[1:]
@@ -177,6 +194,9 @@ class NewtonSystem:
                     response = 0 * aims[c.key] if still else inner.scaled(c, changes[c.key])
                 duals[c.key] = aims[c.key] + response
             force, costs = self._coupled(dz, moves)
+            if bending := [c for c in active if c.bends_inner]:
+                more, loads = self._bending(bending, 0 * like if dz is None else dz, moves)
+                force, costs = force + more, {k: costs.get(k, 0) + v for k, v in loads.items()}
             costs = {key: costs.get(key, 0) - v for key, v in rhs.auxiliary.items()}
             pulled, loads = inner.pull(active, costs, duals)
             return moves, changes, duals, force + pulled, loads
@@ -208,3 +228,25 @@ class NewtonSystem:
                 changes[key] += c.cone.identity(like) * sag[None]
             slacks[key] = inner.shifted(c, p[key] - changes[key], duals[key])
         return Iterate(dz, moves, problem.join(slacks, like), problem.join(duals, like)), products
+
+    def solve_exactly(
+        self, solve: Solve, rhs: Iterate, stationarity: Callable[[Iterate], Any], scale: Array
+    ) -> tuple[Iterate, Array | int]:
+        """With the Schur terms that `solve` leaves out, given the linearised `stationarity`.
+
+        They do not vanish where variables of two blocks set each other's costs.
+        """
+        roots = {key: jnp.sqrt(v) for key, v in self._inner.compliances.items()}
+        weights, unravel = ravel_pytree((scale[: rhs.z.size], roots))
+
+        def change(scaled: Array, slack: Array, dual: Array) -> tuple[Iterate, Array | int]:
+            z, auxiliary = unravel(ratio(scaled, weights))
+            return self.solve(solve, Iterate(z, auxiliary, slack, dual))
+
+        def image(scaled: Array, share: float = 0) -> Array:
+            found = change(scaled, share * rhs.slack, share * rhs.dual)[0]
+            return weights * ravel_pytree(stationarity(found))[0]
+
+        given = weights * ravel_pytree(rhs[:2])[0]
+        correction = refined(image, lambda v: v, given - image(given, 1), DERIVATIVE_MEMORY)[0]
+        return change(given + correction, rhs.slack, rhs.dual)

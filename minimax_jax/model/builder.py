@@ -1,18 +1,20 @@
 """Collect what the sets and the atoms lower themselves to, and make a problem of it."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from ..cones.base import Cone
 from ..matrices import Matrix
-from ..trace.layout import PyTree
+from ..trace.layout import Layout, PyTree
 from .claims import Claim, intersection, overlapping
 from .constraint import ConeConstraint, Keyed
 from .domain import Domain, Part
-from .geometry import Space
+from .geometry import Idle, Space
 from .operator import Operator
 from .problem import Audit, Problem
 from .recover import Recover
@@ -20,11 +22,24 @@ from .variable import Variable
 
 
 class Builder:
-    def __init__(self, cautious: Array | bool = False) -> None:
-        """A `cautious` lowering does without whatever its audits doubt."""
-        self.cautious, self.key = cautious, itertools.count().__next__
+    def __init__(self, layouts: Sequence[Layout] = (), hidden: Sequence[int] = ()) -> None:
+        """Each block has one of the user's `layouts`, and then so many `hidden` entries."""
+        extended = list(map(Layout.extended, layouts, hidden))
+        starts = list(itertools.accumulate((layout.size for layout in extended), initial=0))
+        self.blocks = list(map(Variable, extended, starts))
+        self.variables = list(map(Variable, layouts, starts))
+        self.key, self._taken = itertools.count().__next__, [v.span.stop for v in self.variables]
+        self.settlers: list[Callable[[Array], Array]] = []
         self.claims: list[Claim] = []
         self.audits: list[Audit] = []
+
+    def hide(self, variable: Variable, count: int) -> Variable | None:
+        """Some of the hidden entries of the variable's block, if any are needed and left."""
+        for k, block in enumerate(self.blocks):
+            if count and block.start <= variable.start < self._taken[k] < block.span.stop:
+                start, self._taken[k] = self._taken[k], self._taken[k] + count
+                return Variable(Layout.of(np.empty(count), block.layout.dtype), start)
+        return None
 
     def constrain(
         self, variable: Variable, function: Callable[..., Array], cone: Cone, **facts: Any
@@ -50,10 +65,14 @@ class Builder:
         """`readers` has a pytree for each block, of functions of its `Multipliers`."""
         groups = overlapping([claim for claim in self.claims if claim.variable.size])
         parts = list(map(intersection, groups))
+        pairs = zip(self.variables, self.blocks, strict=True)
+        hidden = (slice(own.span.stop, block.span.stop) for own, block in pairs)
+        parts += [Part(span, Idle()) for span in hidden if span.stop > span.start]
         edges = sorted(
             {e for s in (*operator.spans, *(p.span for p in parts)) for e in (s.start, s.stop)}
         )
         given = {part.span.start: part for part in parts}
         spans = (slice(*ends) for ends in itertools.pairwise(edges))
         domain = Domain(tuple(given.get(span.start, Part(span, Space())) for span in spans))
-        return Problem.of(operator, domain, tuple(self.audits)), Recover(groups, readers)
+        problem = Problem.of(operator, domain, tuple(self.audits))
+        return dataclasses.replace(problem, settlers=tuple(self.settlers)), Recover(groups, readers)

@@ -37,7 +37,7 @@ class Curvature(enum.Enum):
 class ConeConstraint:
     key: int  # by which its dual is traced back to its origin
     span: slice  # the entries of z that it reads, all of one block
-    function: Callable[[Array, Keyed], Array]  # affine in the auxiliary variables
+    function: Callable[[Array, Keyed], Array]
     cone: Cone
     inner: tuple["ConeConstraint", ...] = ()  # whose variables it may read, innermost first
     epigraph: bool = False
@@ -46,6 +46,9 @@ class ConeConstraint:
     entrywise: bool = False  # each entry, or an epigraph's pair, is affine in one entry of z
     disjoint: bool = False  # no two rows read the same entry of z
     steady: bool = True  # the data alone fix the sign of what its variables cost
+    mutual: bool = False  # another block's variables set what its own cost
+    bends_inner: bool = False  # it may not be affine in the inner variables
+    balanced: Callable[[Array], Array] | None = None  # the slopes that push no hidden entry of z
 
     @property
     def is_row(self) -> bool:
@@ -113,7 +116,7 @@ def normal(
 def second_order(
     constraints: Sequence[ConeConstraint], z: Array, auxiliary: Keyed, duals: Keyed
 ) -> Callable[[Array], Array]:
-    """The product with the Hessian of Σ ⟨ν, c⟩, which the auxiliary variables have no part in."""
+    """The product with the Hessian of Σ ⟨ν, c⟩ by z alone."""
     return jax.linearize(lambda z: normal(constraints, z, auxiliary, duals)[0], z)[1]
 
 
@@ -123,7 +126,9 @@ class Substitution(NamedTuple):
     slopes: Keyed
 
 
-def least_variable(cone: Cone, t: Array, dual: Array | None = None) -> tuple[Array, Array]:
+def least_variable(
+    cone: Cone, t: Array, dual: Array | None = None, balanced: Any = None
+) -> tuple[Array, Array]:
     """The least a with e·a − t in the cone, and the slope that is its derivative by t.
 
     That is the `dual`'s, or for a column without one the shortest.
@@ -132,17 +137,23 @@ def least_variable(cone: Cone, t: Array, dual: Array | None = None) -> tuple[Arr
     slope = cone.supporting(-fixed)
     if dual is not None:
         slope = jnp.where(cone.trace(dual)[None] > 0, cone.normalised(dual), slope)
+    slope = cone.masked(balanced(slope)) if balanced else slope
     return column_sums(slope * (t - fixed)) - cone.margin(-fixed), slope
 
 
 def substitute(
-    epigraphs: Sequence[ConeConstraint], z: Array, duals: Keyed | None = None, lifts: Any = None
+    epigraphs: Sequence[ConeConstraint],
+    z: Array,
+    duals: Keyed | None = None,
+    lifts: Any = None,
+    balance: bool = False,
 ) -> Substitution:
     """The auxiliary variables as functions of z: at their least values, plus any `lifts`."""
     found = Substitution({}, {}, {})
     for c in epigraphs:
         t = found.arguments[c.key] = c.arguments(z, found.auxiliary)
-        least, found.slopes[c.key] = least_variable(c.cone, t, (duals or {}).get(c.key))
+        dual = (duals or {}).get(c.key)
+        least, found.slopes[c.key] = least_variable(c.cone, t, dual, balance and c.balanced)
         present = c.cone.trace(c.cone.identity(z)) > 0
         found.auxiliary[c.key] = jnp.where(present, least, 0) + (lifts[c.key] if lifts else 0)
     return found
@@ -166,7 +177,7 @@ class Contact:
 
     def __init__(self, epigraphs: Sequence[ConeConstraint], z: Array, duals: Keyed) -> None:
         def through(z: Array, lifts: Keyed) -> tuple[tuple[Keyed, Keyed], Keyed]:
-            found = substitute(epigraphs, z, duals, lifts)
+            found = substitute(epigraphs, z, duals, lifts, balance=True)
             return found[:2], found.slopes
 
         self.epigraphs, self._z = epigraphs, z

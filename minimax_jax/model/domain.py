@@ -13,7 +13,7 @@ from jax import Array
 from ..cones.polyhedral import NonNegativeCone
 from ..numerics import Scalar, join, shifted
 from .constraint import ConeConstraint
-from .geometry import Geometry, Space
+from .geometry import Geometry, Idle, Space
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,8 +53,8 @@ class Domain:
 
     @property
     def has_bounds(self) -> bool:
-        """Whether some entry may have one. The plain `Space` is the only geometry without."""
-        return any(type(part.geometry) is not Space for part in self.parts)
+        """Whether some entry may have one."""
+        return any(type(part.geometry) not in (Space, Idle) for part in self.parts)
 
     def within(self, span: slice) -> "Domain":
         """The domain of the entries `span` alone."""
@@ -112,7 +112,10 @@ class Domain:
         if self.compact:
             return jnp.array(True)
         lower, upper = self.enclosure(z)
-        return jnp.isfinite(upper - lower)
+        bounded = jnp.isfinite(upper - lower)
+        for part in (part for part in self.parts if isinstance(part.geometry, Idle)):
+            bounded = bounded.at[part.span].set(True)
+        return bounded
 
     def diameter(self, dtype: Any) -> Array:
         squares = (part.geometry.diameter().astype(dtype) ** 2 for part in self.parts)

@@ -97,6 +97,15 @@ class Space(Geometry):
         return jnp.full_like(z, largest(sizes(z)))
 
 
+class Idle(Space):
+    """Hidden entries, on which a certificate's slopes leave no force. So they need no bounds."""
+
+    bounded = True
+
+    def support(self, z: Array, g: Array) -> tuple[Array, Array]:
+        return z, jnp.zeros_like(g)
+
+
 @dataclasses.dataclass(frozen=True)
 class Interval(Space):
     lower: Array

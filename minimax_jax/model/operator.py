@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,20 @@ from ..trace.structure import Structure, analyse
 from .constraint import ConeConstraint, Keyed, substitute
 
 Blocks = tuple[PyTree, ...]
+Function = Callable[[Blocks, Keyed], tuple[Array, Blocks, Keyed]]
 
 
 def signed(blocks: Blocks, signs: Sequence[float]) -> Blocks:
     pairs = zip(blocks, signs, strict=False)
     return tuple(part if sign > 0 else jax.tree.map(jnp.negative, part) for part, sign in pairs)
+
+
+class Softness(NamedTuple):
+    """The soft maxima in an operator, which a higher temperature makes softer."""
+
+    size: int  # how many there are
+    heated: Callable[[Array], Function]  # at these temperatures
+    gauge: Callable[[Blocks], Array]  # the spread of each one's pieces, and its weight
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,18 +44,19 @@ class Operator:
     `duals`: from their least values, or in a straight line from `auxiliary` if that is given.
     """
 
-    function: Callable[[Blocks, Keyed], tuple[Array, Blocks, Keyed]]
+    function: Function
     layouts: tuple[Layout, ...]
     signs: tuple[float, ...] | None  # of the blocks, if some make the Jacobian symmetric
     epigraphs: tuple[ConeConstraint, ...] = ()
     duals: Keyed | None = None
     auxiliary: Keyed | None = None
+    softness: Softness | None = None
     _analysed: list[Structure] = dataclasses.field(default_factory=list)  # shared with copies
 
     def through(self, duals: Keyed, auxiliary: Keyed | None = None) -> "Operator":
         return dataclasses.replace(self, duals=duals, auxiliary=auxiliary)
 
-    def scaled(self, factor: Array) -> "Operator":
+    def scaled(self, factor: Scalar) -> "Operator":
         # The factor comes last, so that a batch can share the rest.
         def function(blocks: Blocks, auxiliary: Keyed) -> Any:
             return jax.tree.map(lambda v: factor * v, self.function(blocks, auxiliary))

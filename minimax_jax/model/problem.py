@@ -7,7 +7,7 @@ where Cᵢ is cᵢ's Jacobian. The paper's loops add cubic proximal terms to F.
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -77,16 +77,15 @@ class Cubic(NamedTuple):
 
 
 class Audit(Protocol):
-    """A check of what a lowering had to assume, at the end of a solve."""
+    """A check of what a lowering had to assume."""
 
-    @property
-    def doubtful(self) -> bool:
-        """Whether a cautious lowering would differ."""
+    def proves(self, problem: "Problem", point: Point) -> Array:
+        """Whether the point's certificate holds, however far its duals are from subgradients."""
 
     def nonconvex(self, problem: "Problem", point: Point, magnitude: Array) -> Array: ...
 
     def unsound(self, problem: "Problem", point: Point) -> Array:
-        """Whether the point's certificate is void."""
+        """Whether, without a proof, it is void even if they are subgradients."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +98,7 @@ class Problem:
     audits: tuple[Audit, ...] = ()
     cubics: tuple[Cubic, ...] = ()
     unit: Scalar = 1.0  # by which the user's F has been multiplied
+    settlers: tuple[Callable[[Array], Array], ...] = ()
 
     @classmethod
     def of(cls, operator: Operator, domain: Domain, *rest: Any) -> "Problem":
@@ -109,6 +109,17 @@ class Problem:
 
     def scaled(self, unit: Array) -> "Problem":
         return dataclasses.replace(self, operator=self.operator.scaled(unit), unit=unit)
+
+    def heated(self, temperatures: Array) -> "Problem":
+        assert self.operator.softness is not None and self.structure  # which the copies share
+        function = self.operator.softness.heated(temperatures)
+        operator = dataclasses.replace(self.operator, function=function).scaled(self.unit)
+        return dataclasses.replace(self, operator=operator)
+
+    def gauge(self, z: Array) -> tuple[Array, Array]:
+        assert self.operator.softness is not None
+        spreads, weights = self.operator.softness.gauge(self.operator.unflatten(z))
+        return spreads, self.unit * weights
 
     def with_cubic(
         self, block: int, weight: Scalar, center: Array, faint: bool = False
@@ -174,8 +185,24 @@ class Problem:
         if contact:
             own = contact.push(costs)
             field, kept = field + own.force, kept if duals else kept | contact.slopes
+            for c in (c for c in epigraphs if c.balanced):  # the field is that of these slopes
+                kept[c.key] = contact.slopes[c.key] * c.cone.trace(kept[c.key])[None]
         outer = [c for c in priced if not c.epigraph]
         return Point(z, value, field, kept, price(outer, z, kept, own) if kept else None)
+
+    @property
+    def needs_proof(self) -> bool:
+        """Whether its certificate takes slopes from the duals of a function's epigraphs."""
+        return bool(self.audits) and any(
+            c.epigraph for c in (*self.operator.epigraphs, *self.priced)
+        )
+
+    def is_proved(self, point: Point) -> Array:
+        return jnp.array([audit.proves(self, point) for audit in self.audits]).all()
+
+    def settled(self, z: Array) -> Array:
+        """With the best values for the hidden entries."""
+        return functools.reduce(lambda z, settle: settle(z), self.settlers, z)
 
     def duals(self, point: Point) -> tuple[Keyed, Array]:
         """The duals of all but the bounds, and the force that they leave to the bounds."""

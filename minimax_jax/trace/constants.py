@@ -64,15 +64,20 @@ def take(supply: Iterator[Any], *jaxprs: Any) -> list[Any]:
     return list(itertools.islice(supply, sum(1 for j in jaxprs for _ in constants_of(j))))
 
 
-def _scan(equation: JaxprEqn, operands: Sequence[Any], body: _Body) -> list[Any]:
-    given = equation.params
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many are carried."""
+    body = equation.params["jaxpr"]
 
     def whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         """How many are not stacked. The parameters that say so differ between JAX's versions."""
         return sum(a.aval.shape == b.shape for a, b in zip(outer, inner, strict=True))
 
-    carried = whole(equation.outvars, given["jaxpr"].out_avals)
-    fixed = whole(equation.invars, given["jaxpr"].in_avals) - carried
+    carried = whole(equation.outvars, body.out_avals)
+    return whole(equation.invars, body.in_avals) - carried, carried
+
+
+def _scan(equation: JaxprEqn, operands: Sequence[Any], body: _Body) -> list[Any]:
+    given, (fixed, carried) = equation.params, scan_counts(equation)
 
     def step(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
         results = body(*operands[:fixed], *carry, *entries)
@@ -94,7 +99,7 @@ def _while(equation: JaxprEqn, operands: Sequence[Any], test: _Body, body: _Body
     )
 
 
-_REBUILT: dict[str, Callable[..., list[Any]]] = {
+REBUILT: dict[str, Callable[..., list[Any]]] = {
     "scan": _scan,
     "while": _while,
     "cond": lambda _, operands, *branches: lax.switch(operands[0], branches, *operands[1:]),
@@ -114,7 +119,7 @@ def bind_with(equation: JaxprEqn, operands: Sequence[Any], constants: Sequence[A
 
     runs = [functools.partial(run, body, take(supply, body)) for body in bodies(equation)]
     with equation.ctx.manager:
-        return _REBUILT[equation.primitive.name](equation, operands, *runs)
+        return REBUILT[equation.primitive.name](equation, operands, *runs)
 
 
 def evaluate(jaxpr: Any, inputs: Sequence[Any], constants: Sequence[Any]) -> list[Any]:

@@ -66,6 +66,13 @@ class Layout:
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(map(jnp.shape, leaves)), dtype, (None,) * len(leaves))
 
+    def extended(self, count: int) -> "Layout":
+        """Of a pair: this variable, and a vector of `count` entries. Without any, just this."""
+        if not count:
+            return self
+        pair = jax.tree.structure((self.structure.unflatten([0] * len(self.shapes)), 0))
+        return Layout(pair, (*self.shapes, (count,)), self.dtype, (*self.svecs, None))
+
     def unpacked(self) -> "Layout":
         return dataclasses.replace(self, svecs=(None,) * len(self.shapes))
 

@@ -38,10 +38,15 @@ class Kind(enum.Flag):
     CHECKPOINT = enum.auto()
     CUSTOM_JVP = enum.auto()
     CUSTOM_VJP = enum.auto()
-    NONSMOOTH = enum.auto()  # apart from those that `atoms` has a rule for
+    ANALYTIC = enum.auto()  # entry by entry, and differentiable inside its domain
+    SMOOTH = enum.auto()  # the same, but not entry by entry
+    COMPARE = enum.auto()
+    LOGIC = enum.auto()  # entry by entry, and with no jump between finite real operands
+    NONSMOOTH = enum.auto()
     OTHER = enum.auto()
 
     REARRANGES = CAST | RESHAPE | BROADCAST | SLICE
+    COPIES = REARRANGES | ASSEMBLE | SCATTER | SELECT | NEGATE
     TERM = ADD | SUBTRACT
     POOLS = SUM | CUMULATIVE_SUM | WINDOW_SUM | SCATTER_ADD
     CONTRACTS = MATMUL | SPARSE_MATMUL | CONVOLUTION
@@ -78,8 +83,14 @@ TABLE = {
         Kind.CHECKPOINT: "remat2",
         Kind.CUSTOM_JVP: "custom_jvp_call",
         Kind.CUSTOM_VJP: "custom_vjp_call",
-        Kind.NONSMOOTH: "sign sort top_k cummax cummin clamp floor ceil round reduce_window_max "
-        "scatter-max scatter-min sqrt",
+        Kind.ANALYTIC: "exp exp2 expm1 log log1p square integer_pow pow sqrt rsqrt cbrt logistic "
+        "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc erf_inv "
+        "lgamma digamma",
+        Kind.SMOOTH: "reduce_prod cumprod cumlogsumexp cholesky lu qr bcoo_todense bcoo_extract",
+        Kind.COMPARE: "lt le gt ge eq ne",
+        Kind.LOGIC: "and or not xor is_finite",
+        Kind.NONSMOOTH: "abs max min reduce_max reduce_min sign sort top_k cummax cummin clamp "
+        "floor ceil round reduce_window_max reduce_window_min scatter-max scatter-min eigh svd",
     }.items()
     for name in names.split()
 }
@@ -101,6 +112,12 @@ def jax_function(equation: JaxprEqn) -> str | None:
         return None
     info = getattr(called, "jaxpr", called).debug_info
     return info.func_name if _JAX in (info.func_src_info or _JAX) else None
+
+
+def is_aligned_broadcast(equation: JaxprEqn) -> bool:
+    """Whether it only stretches a scalar or axes of length 1, as any entrywise operation would."""
+    ranks = 0, len(shape_of(equation.outvars[0]))
+    return kind_of(equation) is Kind.BROADCAST and len(shape_of(equation.invars[0])) in ranks
 
 
 def has_hidden_inputs(equation: JaxprEqn) -> bool:

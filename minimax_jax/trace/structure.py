@@ -139,6 +139,6 @@ def _may_jump(graph: Graph) -> bool:
             bodies = jaxprs_in_params(step.equation.params)
             return any(_may_jump(_inner_graph(step, body)) for body in bodies)
         discrete = not all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in step.results)
-        return discrete or step.kind is Kind.NONSMOOTH or step.name == "stop_gradient"
+        return discrete or step.kind is Kind.NONSMOOTH or step.name in ("stop_gradient", "sqrt")
 
     return any(jumps(step) for step in graph.steps if any(v.players for v in step.results))

@@ -154,7 +154,7 @@ def test_the_default_builds_momentum_on_a_hard_problem(patch):
     records = recorded_steps(patch)
     for seed in range(3):
         records.clear()
-        case = cases.soft_maximum(10, seed)
+        case = cases.soft_maximum(10, seed, opaque=True)
         plain, default = case.problem.solve(method=NPE()), case.problem.solve()
         jax.effects_barrier()
         assert plain.converged and default.converged and case.check(default.x, default.y) <= 1e-7
@@ -165,7 +165,7 @@ def test_the_default_builds_momentum_on_a_hard_problem(patch):
 
 
 def test_many_bends_within_sets():
-    case = cases.soft_maximum(10)
+    case = cases.soft_maximum(10, opaque=True)
     sets = {"x_set": mj.Box(-100, 100), "y_set": mj.Box(-1, 1)}
     solution = dataclasses.replace(case.problem, **sets).solve()
     assert solution.converged and case.check(solution.x, solution.y) <= 1e-6

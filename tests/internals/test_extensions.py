@@ -22,7 +22,7 @@ def running_maximum(step):
     def arguments(t):
         return jnp.where(np.tri(size, dtype=bool).T, t[:, None], -jnp.inf)
 
-    return Kink(step, NonNegativeCone, 1, step.operands, arguments, depth=size)
+    return Kink(step, NonNegativeCone, 1, arguments, depth=size)
 
 
 class IceCream(Set):

@@ -36,7 +36,7 @@ def solve(z0):
     readers = [lower_sets(own, builder, Variable(layout, 3 * k)) for k, own in enumerate(sets)]
     problem, recover = builder.finish(Operator(function, (layout,) * 3, None), readers)
     monitor = Monitor(problem, choose(problem, z0, "auto")[0], jnp.array(1e-10), 40, NEWTON_PACE)
-    end = drive(InteriorSteps(monitor), None, z0, snapshot=False)
+    end = drive(InteriorSteps(monitor), z0, snapshot=False)
     return end.status, end.point.z, recover(*problem.duals(end.point))
 
 

@@ -74,7 +74,7 @@ def test_unreachable_tolerance_in_float32(float32):
 @soak
 def test_an_unlifted_kink_at_the_solution_stalls_with_a_given_gamma():
     def f(x, y):
-        return jnp.where(x > 0.3, x - 0.3, 0.3 - x) + x / 10 - y**2
+        return jnp.where(x**3 > 0.027, x - 0.3, 0.3 - x) + x / 10 - y**2
 
     method = mj.MinimaxAIPE(gamma=1)
     solution = failing(Status.STALLED, minimax_solve, f, 1.0, 1.0, method=method, tol=1e-8)

@@ -117,11 +117,12 @@ def test_a_kink_of_the_wrong_sign_counts_only_within_the_set():
 
 def test_a_failure_names_the_kink_that_was_not_lifted():
     def h(x):
-        return jnp.exp(jnp.abs(x - 1)) + x / 3
+        return x / 3 - 2 * jnp.log(jnp.minimum(1 + x, 3 - x))
 
     solution = jax.jit(lambda x: mj.minimize(h, x))(0.0)
     assert solution.status == Status.STALLED
-    assert f"abs at test_kinks.py:{h.__code__.co_firstlineno + 1}." in solution.message
+    line = h.__code__.co_firstlineno + 1
+    assert f"minimum at test_kinks.py:{line}. Instead, put a new variable" in solution.message
 
 
 @pytest.mark.parametrize("tol", [1e-9, 1e-4])

@@ -133,7 +133,7 @@ def test_a_failure_at_an_infeasible_point_shows_the_violation(status, steps):
 
 def test_a_failed_minimisation_returns_its_least_value():
     def kinked(x):
-        return jnp.where(x > 3, x - 3, 3 - x)
+        return jnp.where(x**3 > 27, x - 3, 3 - x)  # a curved condition hides the kink
 
     solution = failing(Status.STALLED, mj.minimize, kinked, 0.0, history=2_000)
     assert solution.value == solution.history.value.min()

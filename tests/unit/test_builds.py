@@ -9,6 +9,7 @@ import pytest
 from helpers import close
 
 from minimax_jax import builds
+from minimax_jax.trace import quick
 
 
 @pytest.fixture
@@ -52,7 +53,7 @@ def test_no_options_are_passed_within_jit(double):
 
 def test_only_an_option_that_is_refused_or_the_users_own_is_dropped(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=algsimp")
-    monkeypatch.setitem(builds._QUICK_OPTIONS, "xla_no_such_option", True)
-    accepted = builds._quick_options.__wrapped__()
+    monkeypatch.setitem(quick._OPTIONS, "xla_no_such_option", True)
+    accepted = quick.quick_options.__wrapped__()
     assert not accepted.keys() & {"xla_no_such_option", "xla_disable_hlo_passes"}
     assert "xla_backend_optimization_level" in accepted
