@@ -137,6 +137,11 @@ def _walk(formula: Formula, leaves: Sequence[Any]) -> tuple[list[_Piece], list[T
         curves = result is None and operation.kind in Kind.ANALYTIC | Kind.SCALE | Kind.CUSTOM_JVP
         clipped, guarded = _curving(operation, operands, before) if curves else (False, False)
         own = frozenset(range(len(roots), len(roots) + len(new)))
+        if operation.kind is Kind.SELECT:  # An inner choice on the same condition is never taken.
+            inner = (t._replace(clipped=False, guarded=False) for t in before)
+            before = [
+                a if a.roots <= before[0].roots else b for a, b in zip(inner, before, strict=True)
+            ]
         pieces.append(result)
         roots += new
         traits.append(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..cones.base import Cone
 from ..model.constraint import ConeConstraint, Curvature, Keyed, least_variable
@@ -22,6 +22,7 @@ from ..numerics import join, varying
 from ..trace.graph import Step
 from ..trace.layout import Layout, PyTree
 from ..trace.program import Traced
+from .fences import fencing
 from .lifting import Lifting
 from .rules import Kink, Levels
 from .softness import Rule, heating
@@ -147,9 +148,13 @@ def _evaluate(
     def stand_in(kink: Kink, t: Array, variable: Array, is_lifted: Array) -> Array:
         return jnp.where(is_lifted, variable, least(kink, t))
 
-    run = functools.partial(
-        function.run, stand_in=stand_in, data=(auxiliary, lifted), levels=levels
-    )
+    def run(variables: Sequence[PyTree]) -> Pass:
+        def tight(rule: Rule) -> Pass:
+            return function.run(lax.stop_gradient(variables), least, (), others=rule)
+
+        fence = fencing(steps, tight) if (steps := function.lifting.fenced) else None
+        return function.run(variables, stand_in, (auxiliary, lifted), levels, fence)
+
     return one_sided(run, variables) if function.lifting.breaks_ties(True) else run(variables)  # type: ignore[no-any-return]
 
 

@@ -47,6 +47,14 @@ def is_affine(step: Step) -> bool:
     return is_linear(step) and (step.kind not in PRODUCTS or len(step.moving) == 1)
 
 
+def is_homogeneous(step: Step) -> bool:
+    """Whether it is affine and adds no constant."""
+    terms = () if step.kind in PRODUCTS | Kind.LINEAR_MAP else step.operands
+    return is_affine(step) and all(
+        v.players or v.number == 0 for v in terms if v.is_of(jnp.inexact)
+    )
+
+
 def is_norm(step: Step) -> bool:
     return step.name in NORMS or (step.name == "abs" and not step.operands[0].is_real)
 
@@ -113,7 +121,10 @@ class Facts(dict[Value, Fact]):
         signs, power = [self[v].positive for v in step.operands], exponent(step)
         if not step.result.is_real or step.result.number is not None:
             return step.result.is_real and (step.result.number or 0) >= 0
-        if step.name in ("abs", "exp", "cosh", "sqrt", *NORMS) or (power or 1) % 2 == 0:
+        if (
+            step.name in ("abs", "exp", "cosh", "sqrt", "positive curve", *NORMS)
+            or (power or 1) % 2 == 0
+        ):
             return True
         if step.name in ("max", "logaddexp"):
             return any(signs)

@@ -21,6 +21,8 @@ from .facts import Facts
 from .formulas import Formula
 from .trials import tried
 
+_POSITIVE = Composite("positive curve", lambda v: v, Kind.CAST)  # which its hinges do not show
+
 
 def _hinges(t: Array, places: Array, sides: Array, maximum: Any = jnp.maximum) -> Array:
     """max(side · t, side · place), less a constant that keeps it near t if the place is far."""
@@ -113,7 +115,7 @@ class Family:
 
     def __init__(self, outputs: Sequence[list[Value]], facts: Facts) -> None:
         self._branches = [_Branch(own, facts) for own in outputs]
-        self._emitted: list[Any] = []
+        self._facts, self._emitted = facts, list[Any]()
 
     def _spread(self, v: Array, leaders: Array) -> list[Array]:
         """For each branch, the entries of v at its breakpoints' leaders."""
@@ -166,4 +168,6 @@ class Family:
         def whole(smooth: Array, jumps: Array, hinges: Array) -> Array:
             return smooth + jnp.sum(jumps * hinges, 0).astype(smooth.dtype)
 
-        return graph.emit(at, whole, smooth, table[3 + k], hinges)
+        found = graph.emit(at, whole, smooth, table[3 + k], hinges)
+        marked = self._facts[output].positive and not traits.straight
+        return graph.call(at, _POSITIVE, *found) if marked else found

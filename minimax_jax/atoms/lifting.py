@@ -1,7 +1,7 @@
 """Decide which kinks of a program are lifted, and run it with stand-ins for those.
 
 A kink is lifted if all its paths to the result lead through sums, products with weights that its
-own player does not move, other lifted kinks, and curves that it cannot push out of their domain.
+own player does not move, other lifted kinks, and curves that rise with it.
 The choice only affects whether a solve succeeds. What makes its gap true is in `proof.py`.
 """
 
@@ -13,11 +13,12 @@ from typing import Any
 import jax
 from jax import Array
 
-from ..trace.graph import Environment, Graph, Step, Value, ancestors, exponent
+from ..trace.graph import Environment, Graph, Step, Value, ancestors
 from ..trace.primitives import Kind
 from ..unstable import jaxprs_in_params
 from .chains import flattened
 from .facts import PRODUCTS, Facts, is_linear
+from .leanings import Leanings, is_singular
 from .loops import kinds_within, opened
 from .piecewise import by_jumps
 from .rules import Kink, recognise
@@ -29,24 +30,15 @@ from .switches import Need, Switches, is_square
 
 _DEEPEST = 12  # nesting of kinks. Each level compiles the whole function again
 
-_RISING = "exp", "exp2", "expm1", "logaddexp", "cumlogsumexp"
-_RISING_FROM_ZERO = "log", "log1p", "sqrt", "pow"
-_EVEN = "cosh", "rest", "straight rest", "indefinite root"
 _SINGULAR = "log", "xlogy", "sqrt", "rsqrt", "pow", "div"
 _EXTREMES = "reduce_max", "reduce_min"
 
 
 def _canonical(graph: Graph, facts: Facts) -> Graph:
-    graph = flattened(respelled(opened(graph), facts))
+    graph = flattened(respelled(opened(graph, respelled), facts))
     for rewrite in (with_norms, by_partial_sums, by_differences, by_entries, by_jumps):
         graph = rewrite(graph, facts)
     return graph
-
-
-def _flips(step: Step, position: int) -> bool:
-    """Whether a linear step is known to reverse the sign of this operand."""
-    negative = step.kind is Kind.SCALE and any((v.number or 0) < 0 for v in step.operands)
-    return negative or step.kind is Kind.NEGATE or (step.name == "sub" and position == 1)
 
 
 class Lifting:
@@ -61,7 +53,7 @@ class Lifting:
         self.graph = graph if plain else _canonical(graph, self.facts)
         self.switches = Switches(self.graph, self.facts)
         self._candidates = {} if plain else self._recognised()
-        self._leans = self._leanings()
+        self._leans = Leanings(self.graph, self.facts, self._candidates)
         lifted = self._reachable()
         # A maximum that stays as written may cancel another of the same array, as in a log-sum-exp.
         left = {self._origin(s) for s in self.switches if s.name in _EXTREMES and s not in lifted}
@@ -100,51 +92,22 @@ class Lifting:
             and not (kink.even and any(self.facts[v].bent for v in step.moving))
         }
 
-    def _leanings(self) -> dict[Value, set[float]]:
-        """Whether each value rises or falls with the kinks in it, if the data are positive."""
-        leans: dict[Value, set[float]] = collections.defaultdict(set)
-        for step in self.graph.steps:
-            operands = enumerate(step.operands)
-            own = {-s if _flips(step, k) else s for k, v in operands for s in leans[v]}
-            if kink := self._candidates.get(step):
-                own = {kink.sign}
-            elif own and step.name not in _RISING and not is_linear(step):
-                own = {1} if self._is_even(step) else own
-            if step.name != "stop_gradient":
-                leans |= dict.fromkeys(step.results, own)
-        return leans
-
-    def _is_even(self, step: Step) -> bool:
-        """Whether it rises on one side and may fall on the other."""
-        power = exponent(step) if step.name != "pow" or step.operands[1].number else 2
-        single = len(step.moving) == 1 and step.operands[0].players
-        return step.name in _EVEN or is_square(step) or bool(single and (power or 0) > 1)
-
-    def _bends_safely(self, step: Step, operand: Value) -> bool:
-        """Whether a nonlinear step may read an operand whose kinks lie above their values."""
-        leans = self._leans[operand]
-        if len(step.result.players) > 1:
-            return False
-        if step.name in _RISING or (
-            step.name in _RISING_FROM_ZERO and self.facts[operand].positive
-        ):
-            return leans <= {1} and (step.name != "pow" or operand is step.operands[0])
-        harmless = step.kind is Kind.NONSMOOTH or step.name == "hypot"  # since it is no switch
-        return (harmless or self._is_even(step)) and len(leans) < 2
+    def _multiplies_itself(self, step: Step) -> bool:
+        return is_square(step) or self._leans.is_rising_product(step)
 
     def _stops(self, step: Step, operand: Value, lifted: bool) -> frozenset[int]:
         """The players whose kinks cannot be lifted through this operand."""
         if step in self.switches:
-            passes = lifted and not (step.name == "abs" and len(self._leans[operand]) > 1)
+            passes = lifted and not (step.name == "abs" and len(self._leans[operand].signs) > 1)
         elif self.switches.need(*step.results) is Need.VALUE or step.name == "stop_gradient":
             passes = True
-        elif is_linear(step) and not is_square(step):
+        elif is_linear(step) and not self._multiplies_itself(step):
             others = [v.players for v in step.operands if v is not operand]
             passes = step.kind is not Kind.LINEAR_MAP and step.result.is_real
             if passes and step.kind in PRODUCTS:
                 return frozenset().union(*others) if others else operand.players
         else:
-            passes = self._bends_safely(step, operand)
+            passes = self._leans.may_bend(step, operand)
         return frozenset() if passes else operand.players
 
     def _reachable(self) -> set[Step]:
@@ -171,8 +134,15 @@ class Lifting:
             if any(map(self.carries, step.operands))
             and self.switches.need(*step.results) > Need.VALUE
             and step not in self.lifted
-            and (is_square(step) or not (is_linear(step) or step.name == "stop_gradient"))
+            and step.name != "stop_gradient"
+            and (self._multiplies_itself(step) or not is_linear(step))
         }
+
+    @functools.cached_property
+    def fenced(self) -> set[Step]:
+        """The curves that a lifted kink could push out of their domains."""
+        singular = filter(is_singular, self.curves)
+        return {step for step in singular if -1 in self._leans[step.moving[0]].signs}
 
     @functools.cached_property
     def _swayed(self) -> set[Value]:

@@ -19,6 +19,8 @@ from ..unstable import Jaxpr, jaxprs_in_params
 from .facts import Facts, bodies_of, dependencies_of_a_scan
 from .switches import Switches, inner_switches
 
+Respell = Callable[[Graph, Facts], Graph]
+
 # For each way to accumulate: what leaves a total as it is, the running totals, and the last one.
 _TOTALS: dict[str, tuple[Any, Callable[..., Array], Callable[..., Array]]] = {
     "add": (0, lax.cumsum, jnp.sum),
@@ -56,10 +58,11 @@ def _accumulation(body: Graph, position: int, result: Value, copies: Kind) -> st
     return ways.pop() if len(ways) == 1 and ways <= set(_TOTALS) else None
 
 
-def _totals(step: Step) -> dict[int, str]:
+def _totals(step: Step, respell: Respell) -> dict[int, str]:
     """The carries that need no loop, each after those that it reads."""
     (fixed, carried), reads = scan_counts(step.equation), dependencies_of_a_scan(step)
-    body = Graph(next(jaxprs_in_params(step.params)), range(len(step.operands)))
+    (jaxpr,) = jaxprs_in_params(step.params)
+    body = respell(Graph(jaxpr, range(len(step.operands))), Facts())
     # That of `jnp.maximum.accumulate` chooses its start again in the first pass.
     copies = Kind.CAST | Kind.SELECT if jax_function(step.site) == "accumulate" else Kind.CAST
     ways = {k: _accumulation(body, fixed + k, body.outputs[k], copies) for k in range(carried)}
@@ -106,8 +109,8 @@ def _unlooped(step: Step, totals: dict[int, str], *arrays: Any) -> list[Array]:
     return [*last, *map(ordered, all_passes()[carried:])]
 
 
-def _scan(graph: Graph, step: Step, constants: list[Value]) -> list[Value] | None:
-    (body,), totals = bodies_of(step), _totals(step)
+def _scan(respell: Respell, graph: Graph, step: Step, constants: list[Value]) -> list[Value] | None:
+    (body,), totals = bodies_of(step), _totals(step, respell)
     states = [body.outputs[k] for k in range(scan_counts(step.equation)[1]) if k not in totals]
     kinds = set(kinds_within(*jaxprs_in_params(step.params)))
     # A checkpoint asks not to keep all passes in memory, and an unknown operation may not batch.
@@ -138,13 +141,14 @@ def _cond(graph: Graph, step: Step, constants: list[Value]) -> list[Value] | Non
     return graph.emit(step, choose, *step.operands, *constants)
 
 
-def opened(graph: Graph) -> Graph:
-    """Level by level, until no loop or branch gives way."""
+def opened(graph: Graph, respell: Respell) -> Graph:
+    """Level by level, until no loop or branch gives way. Bodies are read as `respell` has them."""
     changed = True
+    rules: dict[str, Any] = {"scan": functools.partial(_scan, respell), "cond": _cond}
 
     def rewrite(new: Graph, step: Step, _: Step) -> list[Value] | None:
         nonlocal changed
-        rule = {"scan": _scan, "cond": _cond}.get(step.name)
+        rule = rules.get(step.name)
         if rule is None or step.equation.effects or step.params.get("length") == 0:
             return None
         results = rule(new, step, [graph.constants[k] for k in step.slots])

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..trace.graph import Environment, Graph, Step, Value, ancestors, exponent
+from ..trace.graph import Graph, Step, Value, ancestors, between, exponent
 from ..trace.primitives import Kind, is_aligned_broadcast
-from .facts import Facts
+from . import pools
+from .facts import Facts, is_affine
 from .loops import SHIELDED
 from .switches import Switches, idle_operand, is_square, unscaled
 
@@ -29,6 +30,37 @@ def _source(value: Value) -> Value:
     return value
 
 
+def _identity(value: Value) -> Value | float:
+    return _source(value) if value.number is None else value.number
+
+
+def _shields_moved(graph: Graph, step: Step) -> Results:
+    """Past an affine step, which makes no NaN, so that it meets its like outside the branch."""
+    shields = [v.step for v in step.moving if v.step and v.made_by("shielded")]
+    chosen = {shield.operands[1] for shield in shields}
+    if len(shields) < len(step.moving) or len(chosen) > 1 or any(v.shape for v in chosen):
+        return None
+    if step.composite or not is_affine(step) or not all(v.is_real for v in step.results):
+        return None
+    bare = {shield.result: shield.operands[0] for shield in shields}
+    results = graph.emit(step, lambda *v: step.apply(v), *(bare.get(v, v) for v in step.operands))
+    return [graph.call(step, SHIELDED, value, *chosen)[0] for value in results]
+
+
+def _comparison(graph: Graph, step: Step) -> Results:
+    """Of a square with a constant, as one of sizes, whose breakpoints are zeros of lines."""
+    k = int(not step.operands[0].players)
+    power, bound = step.operands[k].step, step.operands[1 - k]
+    if not (power and exponent(power) == 2 and power.result.is_real and (bound.number or 0) > 0):
+        return None
+
+    def compare(t: Array, square: Array) -> Array:
+        size = jnp.broadcast_to(jnp.abs(t), power.result.shape)
+        return step.apply([size, jnp.sqrt(square)][:: 1 - 2 * k])[0]  # type: ignore[no-any-return]
+
+    return graph.emit(step, compare, power.operands[0], bound)
+
+
 def _clamp(graph: Graph, step: Step) -> Results:
     return graph.emit(step, lambda low, v, high: lax.min(lax.max(v, low), high), *step.operands)
 
@@ -42,7 +74,7 @@ def _select(graph: Graph, step: Step) -> Results:
             keeps = [chosen] if live is value else graph.emit(step, jnp.logical_not, chosen)
             return graph.call(step, SHIELDED, live, *keeps)
     if test := _source(chosen).made_by("gt", "ge", "lt", "le"):
-        sides, cases = list(map(_source, test.operands)), [_source(value), _source(otherwise)]
+        sides, cases = list(map(_identity, test.operands)), [_identity(value), _identity(otherwise)]
         if cases in (sides, sides[::-1]):
             larger = (cases == sides) == (test.name in ("gt", "ge"))
             return graph.emit(step, lax.max if larger else lax.min, value, otherwise)
@@ -149,11 +181,10 @@ def _product(graph: Graph, step: Step) -> Results:
         return _power(graph, step)
     base = unscaled(step.operands[0])
     path = ancestors(step.operands, lambda v: bool(v.players) and v is not base)
-    data = list(dict.fromkeys(v for inner in path for v in inner.operands if not v.players))
+    sides, data = between([base], step.operands)
 
     def weighted(t: Array, *arrays: Array) -> Array:
-        known = Environment(zip([base, *data], [jnp.ones_like(t), *arrays], strict=True)).run(path)
-        left, right = (known[v] for v in step.operands)
+        left, right = sides(jnp.ones_like(t), *arrays)
         return (left * right * t**2).sum(axes).astype(step.result.aval.dtype)
 
     plain = all(
@@ -173,6 +204,9 @@ _RULES: dict[str, Callable[[Graph, Step], Results]] = {
     "clamp": _clamp,
     "select_n": _select,
     "argmax": _argmax,
+    "signbit": lambda graph, step: graph.emit(step, lambda t: t < 0, *step.operands),
+    **dict.fromkeys(("lt", "le", "gt", "ge"), _comparison),
+    **dict.fromkeys(pools.NAMES, pools.along_an_axis),
     "_interp": _interpolation,
     **dict.fromkeys(("mul", "dot_general"), _product),
     **dict.fromkeys(("square", "integer_pow", "pow"), _power),
@@ -184,7 +218,7 @@ def respelled(graph: Graph, facts: Facts) -> Graph:
         if step.kind is Kind.NONSMOOTH and (kept := idle_operand(step, facts)):
             return [kept]
         rule = _broadcast if step.kind is Kind.BROADCAST else _RULES.get(step.name)
-        return rule and rule(new, step)
+        return _shields_moved(new, step) or (rule and rule(new, step))
 
     return graph.rewritten(rewrite)
 

@@ -3,63 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..accuracy import accuracy
-from ..numerics import eigh, ratio
-from ..trace.graph import Composite, Environment, Graph, Step, Value, ancestors, exponent
+from ..trace.graph import Composite, Graph, Step, Value, ancestors, between, exponent
 from ..trace.primitives import Kind
-from .facts import Facts, is_affine
+from .facts import Facts, is_affine, is_homogeneous
+from .forms import Squares, any_form, inner_product
+from .rules import MOST_ARGUMENTS
 from .switches import Switches
 
-_LARGEST_FORM = 4096  # entries of the vector; the form's matrix is stored and decomposed
-
 NORM = Composite("norm", lambda layers: jnp.sqrt(jnp.sum(layers**2, 0)), Kind.NONSMOOTH)
-
-
-class _Part(NamedTuple):
-    """The sum of the squares along the first axis of `layers`, if all the `conditions` hold."""
-
-    layers: Value
-    conditions: tuple[Value, ...] = ()
-
-
-def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
-    """The roots of the eigenvalues, the eigenvectors, and whether the matrix is semidefinite."""
-    (values,), (vectors,) = eigh(matrix[None])
-    noise = accuracy(values).rounding * jnp.abs(values).max()
-    roots = jnp.sqrt(jnp.where(values > noise, values, 0))
-    return roots, vectors, values.min() >= -noise * len(values)
-
-
-@jax.custom_jvp
-def _matrix_root(matrix: Array) -> Array:
-    roots, vectors, _ = _spectrum(matrix)
-    return vectors * roots[None] @ vectors.T
-
-
-@_matrix_root.defjvp
-def _matrix_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Unlike that of the eigenvectors, it exists where eigenvalues are equal."""
-    roots, vectors, _ = _spectrum(lax.stop_gradient(primals[0]))
-    root, weights = _matrix_root(*primals), ratio(1.0, roots[:, None] + roots[None])
-
-    def solve(_: Any, change: Array) -> Array:
-        return vectors @ (vectors.T @ change @ vectors * weights) @ vectors.T
-
-    return root, lax.custom_linear_solve(lambda v: root @ v + v @ root, tangents[0], solve, solve)
-
-
-def _factor(matrix: Array) -> tuple[Array, Array]:
-    """L with LᵀL the symmetric part, and whether there is one. Units may differ widely."""
-    scale = jnp.sqrt(jnp.abs(lax.stop_gradient(jnp.diagonal(matrix))))
-    scale = jnp.where(scale > 0, scale, 1)
-    even = (matrix + matrix.T) / (2 * scale[:, None] * scale[None])
-    return _matrix_root(even) * scale[None], _spectrum(lax.stop_gradient(even))[2]
 
 
 def _root_of_weights(weights: Array) -> tuple[Array, Array]:
@@ -84,23 +40,25 @@ class _Reader:
         return self._graph.emit(self._at, function, *operands)[0]
 
     def _each(
-        self, parts: list[_Part], function: Callable[..., Array], *more: Value
-    ) -> list[_Part]:
+        self, parts: list[Squares], function: Callable[..., Array], *more: Value
+    ) -> list[Squares]:
         return [part._replace(layers=self.emit(function, part.layers, *more)) for part in parts]
 
-    def _square(self, value: Value) -> list[_Part]:
+    def _square(self, value: Value) -> list[Squares]:
         if size := value.made_by("abs"):
             value = size.operands[0]
         if not value.is_real:
-            return [_Part(self.emit(lambda v: jnp.stack([v.real, v.imag]), value))]
+            return [Squares(self.emit(lambda v: jnp.stack([v.real, v.imag]), value))]
         # What takes both signs beyond its kinks, as t − clip(t) does, is convex only in size.
         base = self._facts[value].base
         inner = ancestors([value], lambda v: v is not base and self._facts[v].base is base)
         bends = sum(step.name in ("max", "min", "select_n", "sign") for step in inner)
         lone = bends == 0 or (bends == 1 and value.made_by("max", "min"))
-        return [_Part(self.emit(lambda v: (v if lone else jnp.abs(v))[None], value))]
+        return [Squares(self.emit(lambda v: (v if lone else jnp.abs(v))[None], value))]
 
-    def _weighted(self, parts: list[_Part], weights: Value, shape: tuple[int, ...]) -> list[_Part]:
+    def _weighted(
+        self, parts: list[Squares], weights: Value, shape: tuple[int, ...]
+    ) -> list[Squares]:
         if not parts or not weights.is_real or (weights.number or 0) < 0:
             return []
         root, sign = self._graph.call(self._at, Composite("roots", _root_of_weights), weights)
@@ -110,7 +68,7 @@ class _Reader:
         known = self._facts[weights].positive
         return parts if known else [p._replace(conditions=(*p.conditions, sign)) for p in parts]
 
-    def _summed(self, parts: list[_Part], axes: Sequence[int]) -> list[_Part]:
+    def _summed(self, parts: list[Squares], axes: Sequence[int]) -> list[Squares]:
         def pooled(layers: Array) -> Array:
             moved = jnp.moveaxis(layers, [k + 1 for k in axes], range(1, len(axes) + 1))
             kept = moved.shape[len(axes) + 1 :]
@@ -118,37 +76,7 @@ class _Reader:
 
         return self._each(parts, pooled)
 
-    def _form(self, left: Value, right: Value) -> list[_Part]:
-        """The inner product along the last axis of two images of one array, by dense matrices."""
-
-        def images(value: Value) -> list[Value]:
-            found = [value]
-            while (step := found[-1].step) and is_affine(step) and _maps_last_axis(step):
-                found.append(step.moving[0])
-            return found
-
-        base = next((v for v in images(left) if v in images(right)), None)
-        if base is None or not base.is_real or not 0 < base.shape[-1] <= _LARGEST_FORM:
-            return []
-        path = ancestors([left, right], lambda v: bool(v.players) and v is not base)
-        data = list(dict.fromkeys(v for step in path for v in step.operands if not v.players))
-
-        def factor(*arrays: Array) -> tuple[Array, Array]:
-            def rows(unit: Array) -> list[Array]:
-                given = zip(
-                    [base, *data], [jnp.broadcast_to(unit, base.shape), *arrays], strict=True
-                )
-                known = Environment(given).run(path)
-                return [known[v].reshape(-1, v.shape[-1])[0] for v in (left, right)]
-
-            first, second = jax.vmap(rows)(jnp.eye(base.shape[-1], dtype=base.aval.dtype))
-            return _factor(first @ second.T)
-
-        root, definite = self._graph.call(self._at, Composite("roots", factor), *data)
-        layers = self.emit(lambda v, m: jnp.tensordot(m, v, (1, v.ndim - 1)), base, root)
-        return [_Part(layers, (definite,))]
-
-    def _contraction(self, step: Step) -> list[_Part]:
+    def _contraction(self, step: Step) -> list[Squares]:
         (axes, other_axes), (batch, other_batch) = step.params["dimension_numbers"]
         (left, right), order = step.operands, (*batch, *axes)
         if len(step.moving) == 1:
@@ -158,29 +86,58 @@ class _Reader:
             return []
         if left is right:
             return self._summed(self._square(left), axes)
-        return self._form(left, right) if tuple(axes) == (len(order) - 1,) else []
+        last = tuple(axes) == (len(order) - 1,)
+        return inner_product(self._graph, self._at, left, right) if last else []
 
-    def _weighted_sums(self, step: Step) -> list[_Part]:
+    def _weighted_sums(self, step: Step) -> list[Squares]:
         """Of squares, by a vector of weights."""
         side = int(not step.operands[0].players)
         squares, weights = step.operands[side], step.operands[1 - side]
         axes = step.params["dimension_numbers"][0][side]
         if len(weights.shape) != 1 or len(axes) != 1:
-            return []
+            return self._mapped(step)
         others = tuple(k for k in range(len(squares.shape)) if k != axes[0])
         weights = self.emit(lambda w: jnp.expand_dims(w, others), weights)
         return self._summed(self._weighted(self.parts(squares), weights, squares.shape), axes)
 
-    def _sum(self, step: Step) -> list[_Part]:
+    def _mapped(self, step: Step) -> list[Squares]:
+        """Any linear map of squares, such as sums by groups, by its dense matrix."""
+        (squares,), shape = step.moving, step.result.shape
+        parts, whole = self.parts(squares), (*shape, *squares.shape)
+        if sum(part.layers.shape[0] for part in parts) * math.prod(whole) > MOST_ARGUMENTS:
+            return []
+        function, data = between([squares], [step.result])
+        ones = functools.partial(jnp.ones, squares.shape, squares.aval.dtype)
+        matrix = self.emit(lambda *v: jax.jacrev(function)(ones(), *v)[0], *data)
+        parts = self._each(parts, lambda v: jnp.expand_dims(v, range(1, 1 + len(shape))))
+        return self._summed(self._weighted(parts, matrix, whole), range(len(shape), len(whole)))
+
+    def _copied(self, step: Step) -> list[Squares]:
+        function, data = between(step.moving, [step.result])
+        copies = jax.vmap(lambda v, *rest: function(v, *rest)[0], (0, *[None] * len(data)))
+        return self._each(self.parts(*step.moving), copies, *data)
+
+    def _switched(self, step: Step) -> list[Squares]:
+        """A square that a condition turns off, as in a semideviation."""
+        flags = [v for v in step.moving if _is_flag(v)]
+        others = [v for v in step.operands if v not in flags and v.number != 0]
+        power = others[0].step if len(others) == 1 else None
+        if not (power and exponent(power) == 2 and power.operands[0].aval == others[0].aval):
+            return []
+        operands = (power.operands[0] if v is others[0] else v for v in step.operands)
+        return self._square(self.emit(lambda *v: step.apply(v)[0], *operands))
+
+    def _sum(self, step: Step) -> list[Squares]:
         terms, axes = step.operands[0], list(step.params["axes"])
         if parts := self._summed(self.parts(terms), axes):
             return parts
         product, last = terms.made_by("mul"), len(terms.shape) - 1
         if not product or last not in axes or any(v.shape != terms.shape for v in product.operands):
             return []
-        return self._summed(self._form(*product.operands), [k for k in axes if k != last])
+        rows = inner_product(self._graph, self._at, *product.operands)
+        return self._summed(rows, [k for k in axes if k != last])
 
-    def _terms(self, value: Value) -> list[_Part]:
+    def _terms(self, value: Value) -> list[Squares]:
         found, stack = [], [value]
         while stack:
             if total := (term := stack.pop()).made_by("add"):
@@ -189,7 +146,7 @@ class _Reader:
                 found.append(self.parts(term) if term.shape == value.shape else [])
         return [part for term in found for part in term] if all(found) else []
 
-    def parts(self, value: Value) -> list[_Part]:
+    def parts(self, value: Value) -> list[Squares]:
         if (step := value.step) is None or not value.players:
             return []
         name, first, last = step.name, step.operands[0], step.operands[-1]
@@ -204,37 +161,31 @@ class _Reader:
         if name in ("add", "reduce_sum", "dot_general"):
             rules = {"reduce_sum": self._sum, "dot_general": self._contraction}
             return self._terms(value) if name == "add" else rules[name](step)
-        if step.kind in Kind.RESHAPE | Kind.BROADCAST | Kind.SLICE and len(step.operands) == 1:
-            return self._each(self.parts(first), jax.vmap(lambda layer: step.apply([layer])[0]))
         if name == "select_n" and first.number is not None:  # as in `jnp.std`
             return self.parts(step.operands[1 + int(first.number)])
         if step.kind is Kind.CAST:
             return self.parts(first)
         if name == "max" and {first.number, last.number} == {0, None}:  # a guard against rounding
             return self.parts(step.moving[0]) if step.moving[0].shape == value.shape else []
+        if step.kind is Kind.NEGATE:
+            return []
         if step.kind is Kind.SCALE and is_affine(step):
             (inner,), weights = step.moving, last if first.players else first
             weights = self.emit(jnp.reciprocal, weights) if name == "div" else weights
             return self._weighted(self.parts(inner), weights, value.shape)
-        return []
+        if is_homogeneous(step) and len(step.moving) == len(step.results) == 1:
+            copies = step.kind in Kind.REARRANGES | Kind.ASSEMBLE | Kind.SELECT
+            return self._copied(step) if copies else self._mapped(step)
+        return self._switched(step) if name in ("select_n", "mul") else []
 
 
-def _maps_last_axis(step: Step) -> bool:
-    """Whether it applies one linear map to each vector along the last axis."""
-    (value,), data = step.moving, [v for v in step.operands if not v.players]
-    if step.kind in Kind.SCALE | Kind.NEGATE | Kind.CAST:
-        alike = all(math.prod(v.shape[:-1]) == 1 for v in data)
-        return alike and value.shape == step.result.shape
-    if step.kind is not Kind.MATMUL or len(data[0].shape) != 2:
-        return False
-    side, (axes, batch) = int(not step.operands[0].players), step.params["dimension_numbers"]
-    last = tuple(axes[side]) == (len(value.shape) - 1,) and not batch[0]
-    return last and (side == 0 or len(value.shape) == 1)
+def _is_flag(value: Value) -> bool:
+    return (value.step.operands[0] if value.made_by("convert_element_type") else value).is_of(bool)  # type: ignore[union-attr]
 
 
 def _norm(graph: Graph, facts: Facts, step: Step) -> list[Value] | None:
     reader, dtype = _Reader(graph, facts, step), step.result.aval.dtype
-    parts = reader.parts(square := step.operands[0])
+    parts = reader.parts(square := step.operands[0]) or any_form(graph, step, square)
     if not parts or square.shape != step.result.shape:
         return None
     layers = reader.emit(lambda *v: jnp.concatenate(v, dtype=dtype), *(p.layers for p in parts))

@@ -125,7 +125,7 @@ def _body(equation: JaxprEqn) -> Any:
     """The jaxpr to put in an equation's place, or None to keep it whole."""
     name, custom = jax_function(equation), kind_of(equation) is Kind.CUSTOM_JVP
     # A custom rule is lost if its function is opened. That of a rectifier only breaks a tie.
-    whole = name in ("hypot", "_interp") or (custom and name not in ("relu", "relu6"))
+    whole = name in ("hypot", "_interp", "signbit") or (custom and name not in ("relu", "relu6"))
     return None if whole else called_jaxpr(equation)
 
 
@@ -164,6 +164,20 @@ class Environment(dict[Value, Any]):
             results = given or step.apply(operands, self.constants)
             self.update(zip(step.results, results, strict=True))
         return self
+
+
+def between(
+    sources: Sequence[Value], targets: Sequence[Value]
+) -> tuple[Callable[..., list[Any]], list[Value]]:
+    """The function from the sources and some data to the targets, and those data."""
+    path = ancestors(targets, lambda value: value.players and value not in sources)
+    data = list(dict.fromkeys(v for step in path for v in step.operands if not v.players))
+
+    def function(*arrays: Any) -> list[Any]:
+        known = Environment(zip([*sources, *data], arrays, strict=True)).run(path)
+        return [known[value] for value in targets]
+
+    return function, data
 
 
 class Graph:
