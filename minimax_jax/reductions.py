@@ -6,6 +6,7 @@ vector: its operand, partial results and the result. A reduction of several oper
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ _LONG = 2048  # entries; beyond, partial results are quicker and lose fewer digi
 _RANGE = 2.0**70  # squares of float32 entries are in range as they are, times this or over it
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def joint(sums: Sequence[Array], maxima: Sequence[Array] = (), axis: int = -1) -> Sequence[Array]:
     """Reduce arrays of one shape and type along `axis`, in a single pass that stores none."""
     operands, count = (*sums, *maxima), len(sums)
@@ -28,6 +30,16 @@ def joint(sums: Sequence[Array], maxima: Sequence[Array] = (), axis: int = -1) -
         return tuple((lax.add if i < count else lax.max)(a, b) for i, (a, b) in pairs)
 
     return lax.reduce(operands, varying(tuple(starts)), combine, (axis % operands[0].ndim,))
+
+
+@joint.defjvp
+def _joint_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Sequence[Array], Sequence[Array]]:
+    """JAX's own rule fails if some operand is a constant."""
+
+    def separately(sums: Sequence[Array], maxima: Sequence[Array]) -> tuple[Array, ...]:
+        return *(v.sum(axis) for v in sums), *(v.max(axis, initial=-jnp.inf) for v in maxima)
+
+    return joint(*primals, axis), jax.jvp(separately, primals, tangents)[1]
 
 
 def _maximum(v: Array) -> Array:

@@ -12,6 +12,7 @@ from .breakpoints import Traits, traits_of
 from .facts import Facts, is_affine
 from .formulas import formula_of
 from .hinges import Family, emit_smooth
+from .leanings import is_singular
 from .switches import Need, Switches
 from .trials import tried
 
@@ -23,6 +24,10 @@ class _Regions:
         self._facts, switches = facts, Switches(graph, facts)
         self._switched: dict[Value, set[Step]] = {}  # the switches since its base
         self.exits: dict[Value, list[Value]] = collections.defaultdict(list)
+        self._flattened: set[Value] = set()  # by a logarithm or a root, as in log Σ exp |t|
+        for step in reversed(graph.steps):
+            if is_singular(step) or (is_affine(step) and self._flattened & {*step.results}):
+                self._flattened.update(step.moving)
         leaving = []
         for step in graph.steps:
             if step.moving and facts[step.result].base is not step.result:
@@ -53,6 +58,11 @@ class _Regions:
         """Whether it is a kink that can be lifted as it stands."""
         return self._switched[value] == {value.made_by("abs", "max", "min")}
 
+    def _is_undone(self, value: Value) -> bool:
+        """Whether a curve of one kink must stay a curve, for a concave one to keep it convex."""
+        single = [step.name in ("abs", "max", "min") for step in self._switched[value]] == [True]
+        return single and value in self._flattened
+
     def sorted_out(self, base: Value) -> tuple[list[Value], dict[Value, Traits]]:
         """The largest smooth terms, and the smallest kinked ones whose jumps can be told."""
         terms = list(self._terms(base, set()))
@@ -72,7 +82,8 @@ class _Regions:
     def are_a_family(self, kinked: dict[Value, Traits]) -> bool:
         """Whether they do better with shared hinges than as they are."""
         if len(kinked) == 1:  # A clip may lie far out, where its jump dwarfs the slopes that count.
-            return not any(self.is_lone(v) or own.clipped for v, own in kinked.items())
+            ((value, own),) = kinked.items()
+            return not (self.is_lone(value) or own.clipped or self._is_undone(value))
         return not all(self.is_lone(v) and self._facts[self._facts[v].base].curved for v in kinked)
 
 

@@ -10,6 +10,7 @@ from ..unstable import source_info_util
 from .facts import POLYHEDRAL, Facts, bodies_of
 from .lifting import Lifting
 from .rules import recognise
+from .sorting import INNER_RUNS
 from .switches import Switches
 
 _NAMES = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min"}
@@ -67,5 +68,6 @@ def unlifted(function: Traced, lifted: bool) -> list[str]:
     found = list(
         _suspects(lifting.graph, [s for s in lifting.unlifted if not lifting.is_guard(s)], None)
     )
+    found += [(step, _REWRITES["sort"]) for step in lifting.graph.steps if step.name == INNER_RUNS]
     found += [(step, _BY_METHOD) for step in lifting.lifted if not lifted]
     return list(dict.fromkeys(_described(*pair) for pair in found))

@@ -14,11 +14,14 @@ from ..accuracy import accuracy
 from ..trace.graph import Composite, Environment, Graph, Step, Value, ancestors
 from ..trace.primitives import Kind
 from .facts import PRODUCTS, Facts, is_affine
+from .picks import before_sorts
 from .rules import MOST_ARGUMENTS
 from .switches import Switches
 from .trials import outside_any_trace
 
 Results = Sequence[Value] | None
+
+INNER_RUNS = "inner runs"  # as in a median. Weights that rise and fall leave some sums unlifted
 
 
 def _ascending(graph: Graph, at: Step, value: Value, axis: int) -> Value:
@@ -165,14 +168,15 @@ def _as_sums(graph: Graph, step: Step, weights: np.ndarray) -> Results:
         return jnp.moveaxis(means[::-sign], 0, axis)
 
     # The runs' lengths come from the constants too, so they must show in the graph's signature.
-    marked = Composite("runs", lambda v: v, Kind.CAST, (tuple(counts), sign, used))
+    name = "runs" if weights[0].any() else INNER_RUNS
+    marked = Composite(name, lambda v: v, Kind.CAST, (tuple(counts), sign, used))
     return graph.call(step, marked, *graph.emit(step, entries, t, *sums))
 
 
 def by_partial_sums(graph: Graph, facts: Facts) -> Graph:
     if not any(s.name in ("sort", "top_k", "argmax", "argmin") for s in Switches(graph, facts)):
         return graph
-    graph = _by_sorts(graph)
+    graph = before_sorts(_by_sorts(graph), facts)
     sorts = (s for s in Switches(graph, facts) if s.name == "sort" and len(s.operands) == 1)
     weights = {step: _weights(graph, step) for step in sorts if math.prod(step.result.shape)}
     return graph.rewritten(

@@ -65,7 +65,7 @@ def _clamp(graph: Graph, step: Step) -> Results:
     return graph.emit(step, lambda low, v, high: lax.min(lax.max(v, low), high), *step.operands)
 
 
-def _select(graph: Graph, step: Step) -> Results:
+def _select(facts: Facts, graph: Graph, step: Step) -> Results:
     if len(step.operands) != 3 or not step.operands[0].is_of(bool) or not step.result.is_real:
         return None
     chosen, otherwise, value = step.operands
@@ -75,7 +75,10 @@ def _select(graph: Graph, step: Step) -> Results:
             return graph.call(step, SHIELDED, live, *keeps)
     if test := _source(chosen).made_by("gt", "ge", "lt", "le"):
         sides, cases = list(map(_identity, test.operands)), [_identity(value), _identity(otherwise)]
-        if cases in (sides, sides[::-1]):
+        # A line that meets a number has a breakpoint, which other choices may share.
+        free = all(v.number is None for v in test.operands)
+        free |= any(facts[v].bent for v in test.moving)
+        if free and cases in (sides, sides[::-1]):
             larger = (cases == sides) == (test.name in ("gt", "ge"))
             return graph.emit(step, lax.max if larger else lax.min, value, otherwise)
     return None
@@ -202,7 +205,6 @@ def _power(graph: Graph, step: Step) -> Results:
 
 _RULES: dict[str, Callable[[Graph, Step], Results]] = {
     "clamp": _clamp,
-    "select_n": _select,
     "argmax": _argmax,
     "signbit": lambda graph, step: graph.emit(step, lambda t: t < 0, *step.operands),
     **dict.fromkeys(("lt", "le", "gt", "ge"), _comparison),
@@ -214,10 +216,12 @@ _RULES: dict[str, Callable[[Graph, Step], Results]] = {
 
 
 def respelled(graph: Graph, facts: Facts) -> Graph:
+    rules = _RULES | {"select_n": functools.partial(_select, facts)}
+
     def rewrite(new: Graph, step: Step, _: Step) -> Results:
         if step.kind is Kind.NONSMOOTH and (kept := idle_operand(step, facts)):
             return [kept]
-        rule = _broadcast if step.kind is Kind.BROADCAST else _RULES.get(step.name)
+        rule = _broadcast if step.kind is Kind.BROADCAST else rules.get(step.name)
         return _shields_moved(new, step) or (rule and rule(new, step))
 
     return graph.rewritten(rewrite)
