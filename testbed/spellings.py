@@ -125,8 +125,12 @@ ENTRYWISE = {
         lambda t, c: relu(t).sum() + relu(-t).sum(),
         lambda t, c: 2 * maximum(t, 0) - t,
         lambda t, c: sqrt(t**2),
+        lambda t, c: jnp.copysign(1, t) * t,
         lambda t, c: 3 * jnp.abs(t) - 2 * relu(t) + 2 * minimum(t, 0),
         lambda t, c: lax.fori_loop(0, t.size, lambda k, total: total + jnp.abs(t[k]), 0.0),
+    ),
+    "all sizes but one": _convex(
+        lambda t, c: cp.abs(t[1:]), lambda t, c: jnp.abs(t).sum() - jnp.abs(t[0])
     ),
     "hinge": _convex(
         lambda t, c: cp.pos(c - t),
@@ -177,6 +181,7 @@ ENTRYWISE = {
     "growing size": _convex(
         lambda t, c: cp.exp(cp.abs(t) / 4),
         lambda t, c: exp(jnp.abs(t) / 4),
+        lambda t, c: np.exp(1 / 4) ** jnp.abs(t),
         lambda t, c: maximum(exp(t / 4), exp(-t / 4)),
         lambda t, c: where(t > 0, exp(t / 4), exp(-t / 4)),
     ),
@@ -198,6 +203,16 @@ POOLED = {
         lambda t, c: t[jnp.argmax(t)],
         lambda t, c: lax.scan(lambda peak, v: (maximum(peak, v), None), -jnp.inf, t)[0],
     ),
+    "peaks by groups": _convex(
+        lambda t, c: cp.max(_rows(t), axis=1),
+        lambda t, c: jax.ops.segment_max(t, np.arange(t.size) // 3, t.size // 3),
+        lambda t, c: lax.reduce_window(t, -np.inf, lax.max, (3,), (3,), "VALID"),
+    ),
+    "soft chebyshev": _convex(
+        lambda t, c: cp.log_sum_exp(3 * cp.abs(t)) / 3,
+        lambda t, c: jax.nn.logsumexp(3 * jnp.abs(t)) / 3,
+        lambda t, c: log(exp(3 * jnp.abs(t)).sum()) / 3,
+    ),
     "chebyshev": _convex(
         lambda t, c: cp.norm_inf(t),
         lambda t, c: norm(t, np.inf),
@@ -212,6 +227,11 @@ POOLED = {
         lambda t, c: t.sum() - jnp.sort(t)[:-3].sum(),
         lambda t, c: jnp.partition(t, t.size - 3)[-3:],
         lambda t, c: t[jnp.argsort(t)[-3:]],
+    ),
+    "largest hinges": _convex(
+        lambda t, c: cp.sum_largest(cp.pos(c - t), 3),
+        lambda t, c: lax.top_k(relu(c - t), 3)[0],
+        lambda t, c: relu(c - jnp.sort(t)[:3]),
     ),
     "ordered sizes": _convex(
         lambda t, c: cp.sum_largest(cp.abs(t), 2) + c * cp.sum_largest(cp.abs(t), 4),
@@ -246,12 +266,23 @@ POOLED = {
         lambda t, c: cp.norm(_form(t)[1] @ t),
         lambda t, c: sqrt(t @ _form(t)[0] @ t),
         lambda t, c: sqrt(jnp.sum(t * (_form(t)[0] @ t))),
+        lambda t, c: sqrt(jnp.sum(jnp.outer(t, t) * _form(t)[0])),
+    ),
+    "semideviation": _convex(
+        lambda t, c: cp.norm(cp.neg(t)),
+        lambda t, c: sqrt(jnp.sum(minimum(t, 0) ** 2)),
+        lambda t, c: sqrt(where(t < 0, t**2, 0).sum()),
     ),
     "groups": _convex(
         lambda t, c: cp.norm(_rows(t), axis=1),
         lambda t, c: norm(_rows(t), axis=1),
         lambda t, c: _summed_in_a_scan(norm, _rows(t)),
         lambda t, c: lax.map(lambda row: sqrt(row @ row), _rows(t)),
+        lambda t, c: sqrt(jax.ops.segment_sum(t**2, np.arange(t.size) // 3, t.size // 3)),
+    ),
+    "squared excesses": _convex(
+        lambda t, c: cp.pos(cp.max(_rows(t), axis=1) - c) ** 2,
+        lambda t, c: relu(_rows(t).max(1) - c) ** 2,
     ),
     "worst group": _convex(
         lambda t, c: cp.max(cp.norm(_rows(t), axis=1)), lambda t, c: norm(_rows(t), axis=1).max()

@@ -117,7 +117,8 @@ def _curving(
     clipped = any(piece.slope is None for own in switched for piece in own)
     if operation.name in _POLYNOMIALS and dict(operation.params).get("y", 1) > 0:
         return clipped, False
-    return clipped, clipped if operation.name in _EXPONENTIALS else bool(switched)
+    grows = operation.name in _EXPONENTIALS or (operation.name == "pow" and not traits[0].roots)
+    return clipped, clipped if grows else bool(switched)
 
 
 def _walk(formula: Formula, leaves: Sequence[Any]) -> tuple[list[_Piece], list[Traits]]:

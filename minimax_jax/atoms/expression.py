@@ -213,6 +213,7 @@ class Expression:
                 entrywise=g.entrywise,
                 steady=g.steady,
                 mutual=not g.steady and self.function.lifting.is_mutual,
+                bent=not g.steady and bool(self.function.lifting.curves),
                 bends_inner=g.rank > 0 and bool(self.function.lifting.curves),
                 balanced=g.levels.balanced if g.levels else None,
             )

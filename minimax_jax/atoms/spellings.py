@@ -222,7 +222,7 @@ def respelled(graph: Graph, facts: Facts) -> Graph:
         if step.kind is Kind.NONSMOOTH and (kept := idle_operand(step, facts)):
             return [kept]
         rule = _broadcast if step.kind is Kind.BROADCAST else rules.get(step.name)
-        return _shields_moved(new, step) or (rule and rule(new, step))
+        return _shields_moved(new, step) or (rule(new, step) if rule else None)
 
     return graph.rewritten(rewrite)
 

@@ -28,6 +28,14 @@ class Cooling(NamedTuple):
         ones = jnp.ones(softness.size, like.dtype)
         return cls(ones, ones, 0 * ones)
 
+    @classmethod
+    def hot(cls, problem: Problem, z: Array) -> "Cooling":
+        """For those that are sharp at z."""
+        spreads, weights = problem.gauge(z)
+        sharp = (NEGLIGIBLE * spreads > 1) & (weights > 0)
+        temperatures = jnp.where(sharp, SMALL * spreads, 1)
+        return cls(temperatures, temperatures, jnp.where(sharp, weights, 0))
+
     @property
     def is_hot(self) -> Array:
         return jnp.any(self.temperatures > 1)
@@ -42,15 +50,9 @@ class Cooling(NamedTuple):
 
     def after(self, problem: Problem, search: Search, gain: Array) -> "Cooling":
         """For the next step. They are heated once, if the model fails."""
-
-        def heat(_: Cooling) -> Cooling:
-            spreads, weights = problem.gauge(search.point.z)
-            sharp = (NEGLIGIBLE * spreads > 1) & (weights > 0)
-            temperatures = jnp.where(sharp, SMALL * spreads, 1)
-            return Cooling(temperatures, temperatures, jnp.where(sharp, weights, 0))
-
         reached = self.along(search.cut * search.longest)
         settled = (search.cut > 0) & (gain <= SMALL * self.weights @ reached)
         targets = jnp.maximum(jnp.where(settled, HALF, 1) * reached, 1)
         due = (search.cut < SMALL) & ~self.weights.any()
-        return when(due, heat, Cooling(reached, targets, self.weights))
+        cooled = Cooling(reached, targets, self.weights)
+        return when(due, lambda _: self.hot(problem, search.point.z), cooled)

@@ -17,13 +17,14 @@ from ..settings import HALF, LINE_SEARCH_TRIALS, NEGLIGIBLE, SMALL
 from .direction import TO_BOUNDARY, Direction, advance
 
 Path = Callable[[Scalar], Problem]  # the problem may change with the length of the step
+Residual = tuple[Array, Keyed]  # of stationarity, for z and for the auxiliary variables
 
 
 class Start(NamedTuple):
     point: Point
     at: Iterate
-    residual: Array
-    answered: Array  # what the direction is to cancel: that, and the problem's change
+    residual: Residual
+    answered: Residual  # what the direction is to cancel: that, and the problem's change
     leeway: Scalar  # an error that this change excuses, in the units of f
 
 
@@ -46,7 +47,7 @@ def line_search(
     path: Path,
     start: Start,
     direction: Direction,
-    stationarity: Callable[[Problem, Point, Iterate], tuple[Array, Keyed]],
+    stationarity: Callable[[Problem, Point, Iterate], Residual],
     gap: Array,
     response: Array,
     run: Run,
@@ -56,25 +57,32 @@ def line_search(
     `response` is about |J| · |dz| + λ|z|. It sets the level of rounding, which is not the model's
     fault: a step too short to change z must lower λ, not raise it.
     """
-    problem, at, first, change = path(0), start.at, start.residual, direction.change
+    problem, at, change = path(0), start.at, direction.change
+    bent = [c for c in problem.epigraphs if c.bent]  # the other variables enter linearly
+
+    def flat(v: Residual) -> Array:
+        return jnp.concatenate([v[0], *(v[1][c.key] for c in bent)])
+
     operator, longest = problem.operator, direction.longest
-    z, dz, ahead = at.z, change.z, at.dual + longest * change.dual
-    typical = norm(dz) / z.size**0.5
-    weights = jnp.abs(dz) + SMALL * jnp.minimum(jnp.abs(z), typical)  # idle ones count too
+    z, ahead, first = at.z, at.dual + longest * change.dual, flat(start.residual)
+    dw, duals = flat(change[:2]), problem.split(at.dual)
+    typical = norm(dw) / dw.size**0.5
+    weights = jnp.abs(dw) + SMALL * jnp.minimum(jnp.abs(flat(at[:2])), typical)  # idle ones too
+    costs = {c.key: c.cone.trace(duals[c.key]) for c in bent}
     if not problem.domain.exact:  # redundant rows can have huge duals whose normal vectors cancel
         scrambled = at._replace(dual=(at.dual + change.dual) * probe(at.dual))
         response += jnp.abs(problem.stationarity(scrambled, jnp.zeros_like(z), {})[0])
 
     def sizes(residual: Array, length: Scalar) -> tuple[Array, Array]:
         """In the units of f: entry by entry, and along the step, which shows an overshoot."""
-        noise = accuracy(z).rounding * (run.magnitude + length * response)
+        noise = accuracy(z).rounding * flat((run.magnitude + length * response, costs))
         beyond = weights * jnp.maximum(jnp.abs(residual) - noise, 0)
-        entrywise, doubt, *along = one_pass(
-            [beyond, weights * noise, *operator.split(residual * dz)]
-        )
+        works = residual * dw
+        parts = *operator.split(works), *[works[z.size :]] * bool(bent)
+        entrywise, doubt, *along = one_pass([beyond, weights * noise, *parts])
         return entrywise, jnp.maximum(sum(map(jnp.abs, along)) - doubt, 0)
 
-    gain = sizes(start.answered, 0)
+    gain = sizes(flat(start.answered), 0)
     if not problem.structure.affine:
         # A barrier that the step leaves as it is excuses no error, or steps would hop across bends.
         gap = jnp.minimum(gap, total(abs(at.slack * change.dual) + abs(change.slack * at.dual)))
@@ -99,7 +107,7 @@ def line_search(
             problem, at, select(moves, change, jax.tree.map(jnp.zeros_like, at)), length
         )
         point = (later := path(length)).evaluate(there.z, problem.split(there.dual))
-        error = stationarity(later, point, there)[0] - (1 - length) * first
+        error = flat(stationarity(later, point, there)) - (1 - length) * first
         allowed = (length * (HALF * part + allowance) + tiny(z) ** 2 for part in gain)
         misfit = jnp.maximum(*map(ratio, sizes(error, length), allowed))
         misfit = jnp.where(moves & point.is_finite() & ~jnp.isnan(misfit), misfit, jnp.inf)

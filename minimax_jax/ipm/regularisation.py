@@ -89,3 +89,12 @@ def damping_metric(problem: Problem, z: Array, magnitude: Array) -> Array:
     if not problem.structure.affine:
         magnitude = problem.operator.largest_per_block(magnitude)
     return magnitude / jnp.maximum(problem.operator.largest_per_block(z), 1)
+
+
+def auxiliary_metrics(problem: Problem, at: Iterate) -> Keyed:
+    """The same for the bent variables, in which the model may err too."""
+    duals, bent = problem.split(at.dual), (c for c in problem.epigraphs if c.bent)
+    return {
+        c.key: largest(c.cone.trace(duals[c.key])) / jnp.maximum(largest(at.auxiliary[c.key]), 1)
+        for c in bent
+    }

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..accuracy import accuracy
 from ..control.state import Run
@@ -16,9 +16,9 @@ from ..kkt.solver import KKTSolver
 from ..model.constraint import ConeConstraint, Contact, Keyed, normal, substitute
 from ..model.geometry import Space
 from ..model.problem import Iterate, Point, Problem
-from ..numerics import epsilon, finite_or_zero, join, probe, ratio, select, tiny
+from ..numerics import epsilon, finite_or_zero, join, probe, ratio, select, tiny, varying
 from ..reductions import largest, one_pass
-from ..settings import GENEROSITY, SMALL, SWEEPS, WARMTH
+from ..settings import GENEROSITY, SEARCH_STEPS, SMALL, SWEEPS, WARMTH
 from .direction import degree
 
 _SWEEPS = 2 * SWEEPS  # a start's units must be right, and not only alike
@@ -127,6 +127,22 @@ def _slack(c: ConeConstraint, z: Array, margin: Array) -> Array:
     return c.cone.masked(c.cone.spectral(inside, -c.tight(z))) / shares
 
 
+def _lowered(problem: Problem, z: Array, lifts: Keyed, duals: Keyed, mu: Array) -> Keyed:
+    """Halve the lifts of bent variables, while those make them cost far more than their duals."""
+    outer = [c for c in problem.constraints if not c.epigraph]
+    bent = [c for c in problem.epigraphs if c.bent]
+
+    def halve(_: Array, lifts: Keyed) -> Keyed:
+        auxiliary = substitute(problem.epigraphs, z, None, lifts).auxiliary
+        costs = normal(outer, z, auxiliary, duals)[1] | problem.operator.lifted(z, auxiliary)[2]
+        for c in bent:
+            lift, share = lifts[c.key], c.cone.trace(c.cone.identity(z)) * mu
+            lifts = lifts | {c.key: jnp.where(costs[c.key] * lift <= 2 * share, lift, lift / 2)}
+        return lifts
+
+    return lax.fori_loop(0, SEARCH_STEPS, halve, varying(lifts)) if bent else lifts  # type: ignore[no-any-return]
+
+
 def centred(problem: Problem, z: Array, gap: Array, margin: Array) -> Iterate:
     """An iterate at z with a complementarity of `gap`, shared evenly, and room for `margin`.
 
@@ -145,6 +161,7 @@ def centred(problem: Problem, z: Array, gap: Array, margin: Array) -> Iterate:
             room = c.lengths(z, margin) + _spread(c, contact.arguments[c.key])
             room = jnp.where(room > 0, room, 1)
             lifts[c.key] = jnp.where((lift > 0) & (c.steady | (lift < room)), lift, room)
+        lifts = _lowered(problem, z, lifts, duals, mu)
         auxiliary, arguments, _ = substitute(epigraphs, z, None, lifts)
         for c in epigraphs:
             unit, t = c.cone.identity(z), arguments[c.key]

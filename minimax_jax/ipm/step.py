@@ -22,14 +22,14 @@ from ..kkt.fused import for_one_factorisation
 from ..kkt.reuse import Kept, Secants, factor_if
 from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
-from ..numerics import Scalar, probe, ratio, select, when
+from ..numerics import Scalar, join, probe, ratio, select, when
 from ..reductions import total
 from ..settings import CORRECTORS, CORRECTORS_FROM, HALF, NEGLIGIBLE, NEWTON_OVERDUE, SMALL
 from .cooling import Cooling
 from .direction import complementarity, newton_direction
-from .line_search import Path, Search, Start, line_search
+from .line_search import Path, Residual, Search, Start, line_search
 from .polishing import can_polish, polished
-from .regularisation import Regularisation, damping_metric
+from .regularisation import Regularisation, auxiliary_metrics, damping_metric
 from .start import start
 
 
@@ -67,10 +67,15 @@ class InteriorSteps(Stepper):
     traits = Traits(newtonian=True)
 
     def start(self, problem: Problem, run: Run) -> tuple[State, Run]:
-        at, lengths, run = start(problem, self.monitor.solver, run)
+        cooling, heated = Cooling.none(problem, run.point.z), problem
+        # Under a sharp soft maximum, all auxiliary variables but one would start without a cost.
+        if cooling is not None and any(c.bent for c in problem.operator.epigraphs):
+            cooling = Cooling.hot(problem, run.point.z)
+            heated = problem.heated(cooling.temperatures)
+        at, lengths, inside = start(heated, self.monitor.solver, run)
         first, unknown = Regularisation.first(problem, at, lengths), jnp.full_like(at.z[0], jnp.inf)
-        cooling = Cooling.none(problem, at.z)
-        return State(run.point, at._replace(z=None), first, unknown, unknown, unknown, cooling), run
+        state = State(inside.point, at._replace(z=None), first, unknown, unknown, unknown, cooling)
+        return state, inside if heated is problem else inside._replace(point=problem.evaluate(at.z))
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         z, solver = state.point.z, self.monitor.solver
@@ -124,8 +129,10 @@ class InteriorSteps(Stepper):
         # Factorise. With a stale Jacobian, reuse what can be.
         regularisation = state.regularisation.at(gap := complementarity(at))
         lam, dual_shifts = regularisation.shifts(problem, last, at, metric)
-        # A barrier lets a step gain only a few digits in any case.
-        system = NewtonSystem(problem, at, lam, dual_shifts, inexact=problem.cone.has_barrier)
+        metrics = auxiliary_metrics(problem, at)
+        dampings = {key: regularisation.damping * v for key, v in metrics.items()}
+        inexact = problem.cone.has_barrier  # which lets a step gain only a few digits in any case
+        system = NewtonSystem(problem, at, lam, dual_shifts, dampings=dampings, inexact=inexact)
         solver, reduced = self.monitor.solver.on(system.operator), system.reduced
         solver = for_one_factorisation(solver) if self.m == 1 else solver
         jacobian, work = run.work.jacobian(solver, z, self.m, run.running)
@@ -137,21 +144,23 @@ class InteriorSteps(Stepper):
             secants = select(stale, secants, secants.forgotten())
             inner = secants.correct(inner, reduced)
 
-        def stationarity(problem: Problem, point: Point, at: Iterate) -> tuple[Array, Keyed]:
-            field, costs = point.field, Keyed()
-            if problem.operator.epigraphs:
+        def stationarity(problem: Problem, point: Point | None, at: Iterate) -> Residual:
+            field, costs = point and point.field, Keyed()
+            if point is None or problem.operator.epigraphs:
                 _, field, costs = problem.operator.lifted(at.z, at.auxiliary)
-            field = problem.field(point._replace(field=field)) + lam * (at.z - z)
+            field = problem.field((point or last)._replace(field=field)) + lam * (at.z - z)
+            for key, v in dampings.items():
+                costs[key] = costs.get(key, 0) + v * (at.auxiliary[key] - state.at.auxiliary[key])
             return problem.stationarity(at, field, regularisation.charged(costs))
 
         def solve(rough: Array | bool, rhs: Iterate) -> tuple[Iterate, Array | int]:
-            if not any(c.mutual for c in problem.epigraphs):
+            if not any(c.mutual or c.bent for c in problem.epigraphs):
                 return system.solve(functools.partial(inner, rough), rhs)
-            linear = jax.linearize(functools.partial(stationarity, problem, last), at)[1]
+            linear = jax.linearize(functools.partial(stationarity, problem, None), at)[1]
             return system.solve_exactly(functools.partial(inner, False), rhs, linear, factors.scale)
 
-        def with_drift(rhs: tuple[Array, Keyed]) -> tuple[Array, Keyed]:
-            def moved(length: Array) -> tuple[Array, Keyed]:
+        def with_drift(rhs: Residual) -> Residual:
+            def moved(length: Array) -> Residual:
                 return stationarity(later := path(length), later.evaluate(z, last.duals), at)
 
             return jax.tree.map(jnp.add, rhs, jax.jvp(moved, [0 * gap], [1 + 0 * gap])[1])
@@ -161,7 +170,10 @@ class InteriorSteps(Stepper):
         rhs = first if cooling is None else when(cooling.is_hot, with_drift, first)
         least = problem.certificate(last).restricted_gap(problem.domain, last.slackness, sizes(z))
         least = jnp.minimum(least, state.least_error)
-        limits = _complementarity_limits(state, gap, least, run)
+        low, high = _complementarity_limits(state, gap, least, run)
+        blur = 0 if cooling is None else cooling.blur
+        # A lower barrier would leave no room for the moves that cooling has yet to make.
+        limits = jnp.maximum(low, NEGLIGIBLE * blur), jnp.maximum(high, NEGLIGIBLE * blur)
         large = solver.factorises and reduced.size > CORRECTORS_FROM
         correctors = CORRECTORS if large or problem.cone.is_curved else 1
         direction, products = newton_direction(problem, at, rhs, solve, limits, correctors)
@@ -169,9 +181,10 @@ class InteriorSteps(Stepper):
         # Step, and learn from the model's error. A stale Jacobian takes the blame before λ does.
         dz, gap = direction.change.z, jnp.maximum(gap, limits[0])
         response = jnp.abs(solver.product(jacobian, dz * probe(z))) + lam * jnp.abs(z)
-        begin = Start(last, at, first[0], rhs[0], 0 if cooling is None else cooling.blur)
+        begin = Start(last, at, first, rhs, blur)
         search, gain = line_search(path, begin, direction, stationarity, gap, response, run)
-        point, halving = search.point, ratio(gain, total(metric * dz**2))
+        moves = (v * direction.change.auxiliary[key] ** 2 for key, v in metrics.items())
+        point, halving = search.point, ratio(gain, total(join([metric * dz**2, *moves], z)))
         if secants is not None:
             defect = problem.mask(point.field - last.field - solver.product(jacobian, point.z - z))
             noise = accuracy(z).rounding * run.magnitude

@@ -53,9 +53,12 @@ class NewtonSystem:
     def __init__(
         self, problem: Problem, at: Iterate, shift: Scalar, dual_shifts: Keyed, **options: Any
     ) -> None:
-        """The `options` are those of `System`, and `cubics_at`, if that is not the iterate's z."""
+        """The `options` are those of `System`, and two more.
+
+        `cubics_at` stands for z in the cubic terms, and `dampings` shift the bent variables.
+        """
         self._problem, self._at, operator = problem, at, problem.operator
-        self._inner = inner = Elimination(problem, at, dual_shifts)
+        self._inner = inner = Elimination(problem, at, dual_shifts, options.pop("dampings", {}))
         self._axes: Keyed = {}
         self.operator = operator.through(inner.slopes, at.auxiliary)
         diagonal, rows = jnp.zeros_like(at.z) + shift, dict[str, Rows]()
@@ -197,6 +200,7 @@ class NewtonSystem:
             if bending := [c for c in active if c.bends_inner]:
                 more, loads = self._bending(bending, 0 * like if dz is None else dz, moves)
                 force, costs = force + more, {k: costs.get(k, 0) + v for k, v in loads.items()}
+            costs |= {key: costs.get(key, 0) + v * moves[key] for key, v in inner.dampings.items()}
             costs = {key: costs.get(key, 0) - v for key, v in rhs.auxiliary.items()}
             pulled, loads = inner.pull(active, costs, duals)
             return moves, changes, duals, force + pulled, loads
@@ -234,7 +238,7 @@ class NewtonSystem:
     ) -> tuple[Iterate, Array | int]:
         """With the Schur terms that `solve` leaves out, given the linearised `stationarity`.
 
-        They do not vanish where variables of two blocks set each other's costs.
+        They matter where auxiliary variables set each other's costs, or their own.
         """
         roots = {key: jnp.sqrt(v) for key, v in self._inner.compliances.items()}
         weights, unravel = ravel_pytree((scale[: rhs.z.size], roots))

@@ -1,7 +1,7 @@
 """Eliminate the auxiliary variables from a Newton system, column by column.
 
-Take an epigraph constraint with the scaling W, whose arguments change by dt. Its variable a has no
-curvature, so its pivot is ⟨e, W e⟩, and with κ the reciprocal of that,
+Take an epigraph constraint with the scaling W, whose arguments change by dt. Its variable a has the
+pivot ⟨e, W e⟩, plus any curvature of its own, and with κ the reciprocal of that,
 
     da = ⟨slope, dt⟩ + lift − κ · load,    slope = κ W e.
 
@@ -26,14 +26,31 @@ from ..numerics import ratio, varying
 from ..reductions import column_sums
 
 
+def _curvatures(problem: Problem, at: Iterate) -> Keyed:
+    """The diagonal of the Hessian by the bent variables, if that is all of it.
+
+    Alternating signs cancel most of what a curve of their sum adds, which has a low rank.
+    """
+    own = {c.key: at.auxiliary[c.key] for c in problem.epigraphs if c.bent}
+    signs = {key: 1 - 2 * (jnp.arange(v.size) % 2).astype(v.dtype) for key, v in own.items()}
+
+    def costs(own: Keyed) -> Keyed:
+        moved = at._replace(auxiliary=at.auxiliary | own)
+        return problem.stationarity(moved, *problem.operator.lifted(at.z, moved.auxiliary)[1:])[1]
+
+    changes = jax.jvp(costs, [own], [varying(signs)])[1] if own else {}
+    return {key: jnp.maximum(v * changes[key], 0) for key, v in signs.items()}
+
+
 class Elimination:
-    def __init__(self, problem: Problem, at: Iterate, shifts: Keyed) -> None:
-        """`shifts` are added to the inverses of the constraints' scalings."""
+    def __init__(self, problem: Problem, at: Iterate, shifts: Keyed, dampings: Keyed) -> None:
+        """`shifts` are added to the inverses of the scalings, and `dampings` to the curvatures."""
         z, slacks, duals = at.z, problem.split(at.slack), problem.split(at.dual)
         self._like, self.shifts, self.scalings = z, dict(shifts), dict[int, Scaling]()
         self._by_z, self._by_inner = dict[int, Any](), dict[int, Any]()
         self.slopes: Keyed = {}
         self.compliances: Keyed = {}  # the κ
+        self.dampings, curvatures = dampings, _curvatures(problem, at)
         for c in problem.constraints:
             key, inner = c.key, {i.key: at.auxiliary[i.key] for i in c.inner}
             self.scalings[key] = c.cone.scaling(slacks[key], duals[key])
@@ -43,8 +60,10 @@ class Elimination:
                 self.shifts[key] = shifts.get(key, 0) + self.schur(self._by_inner[key], c.inner)
             if c.epigraph:
                 pivot = self.scaled(c, c.cone.identity(z))
-                self.slopes[key] = c.cone.normalised(pivot)
-                self.compliances[key] = ratio(1.0, c.cone.trace(pivot))
+                whole = c.cone.trace(pivot)
+                whole = whole + curvatures[key] + dampings.get(key, 0) if c.bent else whole
+                self.slopes[key] = ratio(pivot, whole[None])
+                self.compliances[key] = ratio(1.0, whole)
 
     def scaled(self, c: ConeConstraint, v: Array) -> Array:
         return self.scalings[c.key].apply(v, self.shifts.get(c.key))
@@ -91,5 +110,11 @@ class Elimination:
 
     def condensed(self, constraints: Sequence[ConeConstraint], dz: Array) -> Array:
         """Σ Cᵀ W C dz, where each C takes the variables along."""
-        changes, pull = jax.vjp(lambda v: self.follow(constraints, v, {})[1], varying(dz))
-        return pull({c.key: self.scaled(c, changes[c.key]) for c in constraints})[0]
+
+        def follow(v: Array) -> tuple[Keyed, Keyed]:
+            moves, changes = self.follow(constraints, v, {})
+            return {c.key: moves[c.key] for c in constraints if c.key in self.dampings}, changes
+
+        (moves, changes), pull = jax.vjp(follow, varying(dz))
+        duals = {c.key: self.scaled(c, changes[c.key]) for c in constraints}
+        return pull(({key: self.dampings[key] * v for key, v in moves.items()}, duals))[0]

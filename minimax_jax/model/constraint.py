@@ -47,6 +47,7 @@ class ConeConstraint:
     disjoint: bool = False  # no two rows read the same entry of z
     steady: bool = True  # the data alone fix the sign of what its variables cost
     mutual: bool = False  # another block's variables set what its own cost
+    bent: bool = False  # what reads its variables may not be affine in them
     bends_inner: bool = False  # it may not be affine in the inner variables
     balanced: Callable[[Array], Array] | None = None  # the slopes that push no hidden entry of z
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics import Scalar, embed
-from ..reductions import one_pass
+from ..reductions import column_sums, one_pass
 from ..trace.layout import Layout, PyTree
 from ..trace.structure import Structure, analyse
 from .constraint import ConeConstraint, Keyed, substitute
@@ -123,14 +123,14 @@ class Operator:
         """One block's auxiliary variables. The others stay out, or they would look coupled."""
         z = embed(self.layouts[block].flatten(part), self.spans[block], self.size)
         own = [c for c in self.epigraphs if self.block_of(c.span) == block]
-
-        def least(z: Array) -> Keyed:
+        if (start := self.auxiliary) is None or self.duals is None:
             return substitute(own, z, self.duals).auxiliary
-
-        if (start := self.auxiliary) is None:
-            return least(z)
-        changes = jax.jvp(least, [fixed := lax.stop_gradient(z)], [z - fixed])[1]
-        return {key: start[key] + change for key, change in changes.items()}
+        fixed, moves = lax.stop_gradient(z), Keyed()
+        for c in own:
+            inner = [{i.key: v[i.key] for i in c.inner} for v in (start, moves)]
+            change = jax.jvp(c.arguments, (fixed, inner[0]), (z - fixed, inner[1]))[1]
+            moves[c.key] = column_sums(self.duals[c.key] * change)
+        return {key: start[key] + move for key, move in moves.items()}
 
     def _reduced(self, *blocks: PyTree) -> tuple[Array, Blocks]:
         owners = sorted({self.block_of(c.span) for c in self.epigraphs})

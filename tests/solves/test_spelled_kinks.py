@@ -1,5 +1,7 @@
 """Convex functions in the spellings that hide their kinks, or cancel them."""
 
+import itertools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -174,6 +176,50 @@ def test_norms_from_their_tips_and_to_them(name):
     for target in (gaussian(4) / 20, 3 * gaussian(4)):
         x = cp.Variable(4)
         agrees(solve(target), optimum(TIP_MODELS[name](x) + cp.sum_squares(x - target)))
+
+
+CURVES = {
+    "exps of lengths": (
+        lambda t, k: jnp.exp(k * jnp.linalg.norm(t, axis=1) / 2).sum(),
+        lambda t, k: cp.sum(cp.exp(k * cp.norm(t, axis=1) / 2)),
+        [0.1, 1],
+    ),
+    "a soft maximum of sizes": (
+        lambda t, k: jax.nn.logsumexp(k * jnp.abs(t)) / k,
+        lambda t, k: cp.log_sum_exp(k * cp.abs(t)) / k,
+        [1, 10, 100],
+    ),
+    "logarithms of minima": (
+        lambda t, k: -jnp.log(k + t.min(1)).sum(),
+        lambda t, k: -cp.sum(cp.log(k + cp.min(t, axis=1))),
+        [4, 40],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_curves_of_many_kinks(name):
+    curve, model, parameters = CURVES[name]
+
+    @jax.jit
+    def solve(a, b, k):
+        return mj.minimize(lambda x: curve((a @ x - b).reshape(60, 3), k), np.zeros(4))
+
+    for seed, k in itertools.product(range(3), parameters):
+        a, b, x = gaussian(180, 4, seed=seed), gaussian(180, seed=9 + seed), cp.Variable(4)
+        best = optimum(model(cp.reshape(a @ x - b, (60, 3), order="C"), k))
+        agrees(solve(a, b, float(k)), best, steps=60)
+
+
+def test_a_sharp_log_sum_exp_beside_a_norm():
+    def h(x, a, b):
+        return jax.nn.logsumexp(300 * (a @ x - b)) / 300 + jnp.linalg.norm(a @ x - b) / 9
+
+    solve = jax.jit(lambda *args: mj.minimize(h, np.ones(4), args, x_set=mj.Box(-3, 3)))
+    for a, b in map(instance, SEEDS):
+        t = a @ (x := cp.Variable(4)) - b
+        best = optimum(cp.log_sum_exp(300 * t) / 300 + cp.norm(t) / 9, [cp.abs(x) <= 3])
+        agrees(solve(a, b), best, steps=50)
 
 
 def logistic_regression(loss, features, labels, penalty):

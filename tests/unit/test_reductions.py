@@ -42,3 +42,9 @@ def test_no_reduction_drops_a_nan(length):
         vector = np.ones(length)
         vector[place] = np.nan
         assert np.isnan(reduced(vector)).all()
+
+
+def test_reductions_have_derivatives_also_beside_a_constant():
+    v, change = cases.gaussian(2, 9)
+    found = jax.jvp(lambda v: one_pass([v, np.ones(9)], [v], [v]), [v], [change])[1]
+    close(found, [change.sum(), 0, v @ change / np.linalg.norm(v), change[v.argmax()]], 1e-12)

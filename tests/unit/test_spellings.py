@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import close
+from jax import lax
 
 from minimax_jax.atoms.expression import Function, groups_of, least
 from minimax_jax.atoms.lowering import trace_atoms
@@ -87,7 +88,34 @@ def test_smooth_functions_stay_as_written_also_beside_a_true_kink(name, inner):
         (lambda x: optax.tree.norm([x[:3], x[3:]]) + jnp.std(A @ x), "norm norm"),
         (lambda x: jnp.hypot(x[:5], x[5:]).sum(), "hypot"),
         (lambda x: jnp.exp(jnp.abs(x)).sum() + x @ jnp.maximum(x, 1), "max"),
+        (lambda x: jax.nn.elu(x, 0.5).sum(), "max"),
+        (lambda x: jnp.where(x**2 <= 1, jnp.abs(x), 2 * jnp.abs(x) - 1).sum(), "max"),
+        (lambda x: lax.cond(x[0] > 0, lambda: x[0], lambda: -2 * x[0]), "max"),
+        (lambda x: jnp.abs(x).sum() - jnp.abs(x[:4]).sum() / 2, "abs"),
+        (lambda x: jnp.zeros(2).at[np.arange(10) % 2].max(x).sum(), "reduce_max max"),
+        (lambda x: (lax.top_k(jnp.abs(x), 3)[0] ** 2).sum(), "largest"),
+        (lambda x: jnp.exp(-jnp.sort(x)[:3]).sum(), "largest"),
+        (lambda x: jnp.sqrt(x[0] ** 2 + x[0] * x[1] + x[1] ** 2), "norm"),
+        (lambda x: jnp.sqrt(jnp.mean(x**2) - jnp.mean(x) ** 2), "norm"),
+        (lambda x: jnp.sqrt(x @ jnp.linalg.solve(A.T @ A, x)), "norm"),
+        (lambda x: jnp.sqrt(np.abs(A) @ x**2).sum(), "norm"),
+        (lambda x: -jnp.log((9 + x).min()) + 1 / (9 - x.max()), "reduce_min reduce_max"),
     ],
 )
 def test_spellings(h, names):
     assert kinks_of(h) == names.split()
+
+
+@pytest.mark.parametrize(
+    "guarded",
+    [
+        lambda t: -jnp.log(jnp.clip(t + 9, 1e-12)),
+        lambda t: -jnp.sqrt(jnp.maximum(t + 9, 0)),
+        lambda t: 1 / jnp.maximum(t + 9, 1e-9),
+        lambda t: jnp.minimum(t, 100) ** 2,
+        lambda t: jnp.exp(jnp.maximum(jnp.minimum(t, 50), -50)),
+        lambda t: (jax.nn.relu(t + 50) - 49) ** 2,
+    ],
+)
+def test_a_clip_that_only_guards_a_curve_is_not_lifted(guarded):
+    assert kinks_of(lambda x: guarded(x).sum()) == []
