@@ -42,7 +42,15 @@ def _scales(problem: Problem, solver: KKTSolver, z: Array) -> Array:
 
     Only a constant Jacobian takes part: any other says little about the scale of the solution.
     """
-    values, rows = jax.linearize(lambda z: join([c.tight(z)[0] for c in problem.rows], z), z)
+    # The slopes at z may cancel to a rounding error, which would pass for an entry's unit.
+    corners = (c for c in problem.epigraphs if c.cone.polyhedral)
+    shares = {c.key: c.cone.identity(z) for c in corners}
+    slopes = {key: v * jnp.abs(probe(v)).reshape(v.shape) for key, v in shares.items()}
+
+    def all_rows(z: Array) -> Array:
+        return join([c.tight(z, slopes)[0] for c in problem.rows], z)
+
+    values, rows = jax.linearize(all_rows, z)
 
     def product(v: Array) -> Array:
         dz, (first,) = problem.mask(v[: z.size]), jax.linear_transpose(rows, z)(v[z.size :])

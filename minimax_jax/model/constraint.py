@@ -74,9 +74,9 @@ class ConeConstraint:
         t = self.arguments(z, auxiliary)
         return t - self.cone.identity(t) * auxiliary[self.key][None] if self.epigraph else t
 
-    def tight(self, z: Array) -> Array:
-        """The arguments, with the inner variables at their least values."""
-        return self.arguments(z, substitute(self.inner, z).auxiliary)
+    def tight(self, z: Array, duals: Keyed | None = None) -> Array:
+        """The arguments, with the inner variables at their least values and the `duals`' slopes."""
+        return self.arguments(z, substitute(self.inner, z, duals).auxiliary)
 
     def violation(self, z: Array) -> Array:
         return jnp.maximum(-self.cone.margin(-self.tight(z)), 0)
