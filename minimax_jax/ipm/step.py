@@ -145,9 +145,10 @@ class InteriorSteps(Stepper):
             inner = secants.correct(inner, reduced)
 
         def stationarity(problem: Problem, point: Point | None, at: Iterate) -> Residual:
-            field, costs = point and point.field, Keyed()
             if point is None or problem.operator.epigraphs:
                 _, field, costs = problem.operator.lifted(at.z, at.auxiliary)
+            else:
+                field, costs = point.field, {}
             field = problem.field((point or last)._replace(field=field)) + lam * (at.z - z)
             for key, v in dampings.items():
                 costs[key] = costs.get(key, 0) + v * (at.auxiliary[key] - state.at.auxiliary[key])
