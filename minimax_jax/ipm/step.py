@@ -20,7 +20,6 @@ from ..control.state import Candidate, Run, Work
 from ..kkt.condensing import NewtonSystem
 from ..kkt.fused import for_one_factorisation
 from ..kkt.reuse import Kept, Secants, factor_if
-from ..model.constraint import Keyed
 from ..model.problem import Iterate, Point, Problem
 from ..numerics import Scalar, join, probe, ratio, select, when
 from ..reductions import total
