@@ -117,12 +117,12 @@ def test_a_kink_of_the_wrong_sign_counts_only_within_the_set():
 
 def test_a_failure_names_the_kink_that_was_not_lifted():
     def h(x):
-        return x / 3 - 2 * jnp.log(jnp.minimum(1 + x, 3 - x))
+        return x / 3 + (1 + (size := jnp.abs(x - 1))) * jnp.log1p(size)
 
     solution = jax.jit(lambda x: mj.minimize(h, x))(0.0)
     assert solution.status == Status.STALLED
     line = h.__code__.co_firstlineno + 1
-    assert f"minimum at test_kinks.py:{line}. Instead, put a new variable" in solution.message
+    assert f"abs at test_kinks.py:{line}. Instead, put a new variable" in solution.message
 
 
 @pytest.mark.parametrize("tol", [1e-9, 1e-4])
