@@ -30,13 +30,22 @@ SETS = {
 }
 
 
+_TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+_JUDGES = _TIGHT, _TIGHT | {"max_step_fraction": 0.8}, {"solver": "SCS", "eps": 1e-11}
+
+
 def _least(problem):
-    """By Clarabel, or else SCS: a point that misses its set would refute a true gap."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # of missing these tolerances
-        with contextlib.suppress(cp.SolverError):
-            problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-        return problem.value if problem.status == cp.OPTIMAL else problem.solve("SCS", eps=1e-11)
+    """By the first that succeeds, or the most feasible: a point outside would refute a true gap."""
+    tries = []
+    for options in _JUDGES:
+        # They warn of missing these tolerances.
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
+            problem.solve(**options)
+            if problem.status == cp.OPTIMAL:
+                return problem.value
+            misses = (np.max(row.violation()) for row in problem.constraints)
+            tries.append((max(misses, default=0), problem.value))
+    return min(tries)[1]
 
 
 class Term(NamedTuple):
