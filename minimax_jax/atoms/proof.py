@@ -26,9 +26,9 @@ _CURVATURES |= dict.fromkeys(("log", "log1p"), -1)
 
 
 def _is_polyhedral(lifting: Lifting) -> bool:
-    """Whether the function is a piecewise affine part, made of all its kinks, and a smooth one."""
+    """Whether the function is a piecewise affine part, made of its lifted kinks, and a smooth one."""
     straight = not any(lifting.facts[kink.result].curved for kink in lifting.kinks)
-    return straight and not lifting.unlifted and not lifting.curves
+    return straight and not lifting.curves
 
 
 def _curvature(lifting: Lifting, step: Step) -> float | None:
@@ -78,7 +78,8 @@ def holds(
     """For the outputs' sum with these `weights`, and the slopes of `duals` where `present`."""
     lifting, like = function.lifting, jax.tree.leaves(variables)[0]
     curved = {} if _is_polyhedral(lifting) else _curved_steps(lifting)
-    if curved is None:
+    # Kinks that are left mostly cancel, so that rounding would give their weights a sign.
+    if curved is None or lifting.unlifted:
         return jnp.array(False)
 
     def stand_in(kink: Kink, t: Array, dual: Array, lift: Array) -> Array:
