@@ -20,7 +20,7 @@ from .chains import flattened
 from .facts import PRODUCTS, Facts, is_linear
 from .leanings import Leanings, is_singular
 from .loops import kinds_within, opened
-from .picks import by_wholes
+from .picks import before_shifts, by_wholes
 from .piecewise import by_jumps
 from .rules import Kink, recognise
 from .softness import LogSumExp, Rule, log_sum_exps
@@ -37,7 +37,8 @@ _EXTREMES = "reduce_max", "reduce_min"
 
 def _canonical(graph: Graph, facts: Facts) -> Graph:
     graph = flattened(respelled(opened(graph, respelled), facts))
-    for rewrite in (with_norms, by_partial_sums, by_differences, by_entries, by_wholes, by_jumps):
+    respellings = with_norms, by_partial_sums, by_differences, by_entries, by_wholes, before_shifts
+    for rewrite in (*respellings, by_jumps):
         graph = rewrite(graph, facts)
     return graph
 

@@ -1,4 +1,4 @@
-"""Apply an entrywise function before entries are picked or sorted, where that shows its kinks."""
+"""Move entrywise functions past picks, sorts and reshapes, where that shows their kinks."""
 
 import collections
 import math
@@ -9,7 +9,7 @@ from jax import lax
 
 from ..trace.graph import Graph, Step, Value, exponent
 from ..trace.primitives import Kind
-from .facts import Facts
+from .facts import Facts, is_affine
 from .switches import Switches
 
 
@@ -66,6 +66,40 @@ def by_wholes(graph: Graph, facts: Facts) -> Graph:
         return [_replayed(new, step, _trail(step.moving[0], _picks)[1], new.bring(whole))]
 
     return graph.rewritten(rewrite) if len(kinks) > 1 else graph
+
+
+def _shifts(step: Step) -> bool:
+    """Whether it is an affine function of one array, entry by entry."""
+    affine = step.kind in Kind.TERM | Kind.SCALE | Kind.NEGATE and is_affine(step)
+    return affine and [v.shape for v in step.moving] == [step.result.shape]
+
+
+def before_shifts(graph: Graph, facts: Facts) -> Graph:
+    """Read `(u − b)[:, None]` as `u[:, None] − b[:, None]`, so that its kinks meet those of u."""
+    bases = {facts[step.result].base for step in Switches(graph, facts)}
+
+    def rewrite(new: Graph, step: Step, old: Step) -> list[Value] | None:
+        first = old.operands[0]
+        if step.kind not in Kind.RESHAPE | Kind.BROADCAST or len(step.operands) > 1:
+            return None
+        same = math.prod(first.shape) == math.prod(old.result.shape)
+        if not (same and {old.result, facts[first].base} <= bases):
+            return None
+
+        def reshaped(value: Value) -> Value:
+            whole = new.emit(step, lambda v: jnp.broadcast_to(v, first.shape), value)[0]
+            return _replayed(new, step, [step], whole)
+
+        root, shifts = _trail(step.operands[0], _shifts)
+        value = reshaped(root)
+        for shift in shifts:
+            operands = (
+                value if v.players else reshaped(v) if v.shape else v for v in shift.operands
+            )
+            (value,) = new.emit(step, lambda *v, shift=shift: shift.apply(v), *operands)
+        return [value]
+
+    return graph.rewritten(rewrite) if len(bases) > 1 else graph
 
 
 def _direction(step: Step) -> int:

@@ -26,7 +26,7 @@ _CURVATURES |= dict.fromkeys(("log", "log1p"), -1)
 
 
 def _is_polyhedral(lifting: Lifting) -> bool:
-    """Whether the function is a piecewise affine part, made of its lifted kinks, and a smooth one."""
+    """Whether the function is a piecewise affine part, made of its kinks, and a smooth one."""
     straight = not any(lifting.facts[kink.result].curved for kink in lifting.kinks)
     return straight and not lifting.curves
 

@@ -88,6 +88,7 @@ def test_smooth_functions_stay_as_written_also_beside_a_true_kink(name, inner):
         (lambda x: optax.tree.norm([x[:3], x[3:]]) + jnp.std(A @ x), "norm norm"),
         (lambda x: jnp.hypot(x[:5], x[5:]).sum(), "hypot"),
         (lambda x: jnp.exp(jnp.abs(x)).sum() + x @ jnp.maximum(x, 1), "max"),
+        (lambda x: jnp.abs(A @ x - B).sum() - jax.nn.relu((A @ x - B)[:, None]).sum(), "max"),
         (lambda x: jax.nn.elu(x, 0.5).sum(), "max"),
         (lambda x: jnp.where(x**2 <= 1, jnp.abs(x), 2 * jnp.abs(x) - 1).sum(), "max"),
         (lambda x: lax.cond(x[0] > 0, lambda: x[0], lambda: -2 * x[0]), "max"),
