@@ -16,7 +16,8 @@ POLYHEDRAL = "abs", "max", "min", "reduce_max", "reduce_min", "cummax", "cummin"
 NORMS = "norm", "hypot"
 COPIES_ITS_OPERAND = "copy", "name", "pvary"
 # JAX's own. Their branches only keep values in range, or say what lies outside the domain.
-SMOOTH_FUNCTIONS = "logsumexp", "softmax", "log_softmax", "entr", "rel_entr", "kl_div"
+_SOFT_MAXIMA = "logsumexp", "_logsumexp_impl", "softmax", "log_softmax"
+SMOOTH_FUNCTIONS = *_SOFT_MAXIMA, "entr", "rel_entr", "kl_div"
 
 _ENTRYWISE = Kind.ANALYTIC | Kind.COMPARE | Kind.LOGIC | Kind.TERM | Kind.NEGATE | Kind.SCALE
 _NAMED = "abs", "max", "min", "sign", "select_n", "stop_gradient", "shielded", "logaddexp"

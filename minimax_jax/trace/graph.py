@@ -124,8 +124,9 @@ def exponent(step: Step) -> float | None:
 def _body(equation: JaxprEqn) -> Any:
     """The jaxpr to put in an equation's place, or None to keep it whole."""
     name, custom = jax_function(equation), kind_of(equation) is Kind.CUSTOM_JVP
-    # A custom rule is lost if its function is opened. That of a rectifier only breaks a tie.
-    whole = name in ("hypot", "_interp", "signbit") or (custom and name not in ("relu", "relu6"))
+    # A custom rule is lost if its function is opened. These only break ties, or mend infinities.
+    opens = name in ("relu", "relu6", "_logsumexp_impl")
+    whole = name in ("hypot", "_interp", "signbit") or (custom and not opens)
     return None if whole else called_jaxpr(equation)
 
 
