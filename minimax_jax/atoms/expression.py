@@ -18,13 +18,14 @@ from ..cones.base import Cone
 from ..model.constraint import ConeConstraint, Curvature, Keyed, least_variable
 from ..model.operator import Blocks, Operator, signed
 from ..model.variable import Variable
-from ..numerics import join, varying
+from ..numerics import if_any, join, varying
+from ..reductions import column_sums
 from ..trace.graph import Step
 from ..trace.layout import Layout, PyTree
 from ..trace.program import Traced
 from .fences import fencing
+from .kink import Kink, Levels
 from .lifting import Lifting
-from .rules import Kink, Levels
 from .softness import Rule, heating
 from .ties import one_sided
 
@@ -146,7 +147,14 @@ def _evaluate(
     function: Function, variables: Sequence[PyTree], levels: Any, auxiliary: Arrays, lifted: Arrays
 ) -> Pass:
     def stand_in(kink: Kink, t: Array, variable: Array, is_lifted: Array) -> Array:
-        return jnp.where(is_lifted, variable, least(kink, t))
+        if not kink.cone.of_matrices:
+            return jnp.where(is_lifted, variable, least(kink, t))
+        # Nearly always all are lifted, and no eigenvalues are needed.
+        fixed, none = lax.stop_gradient(t), (jnp.zeros_like(t[0]), jnp.zeros_like(t))
+        value, slope = if_any(
+            ~is_lifted.all(), lambda: least_variable(kink.cone(t.shape), fixed), lambda: none
+        )
+        return jnp.where(is_lifted, variable, value + column_sums(slope * (t - fixed)))
 
     def run(variables: Sequence[PyTree]) -> Pass:
         def tight(rule: Rule) -> Pass:

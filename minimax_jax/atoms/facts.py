@@ -14,6 +14,9 @@ PRODUCTS = Kind.SCALE | Kind.CONTRACTS
 LINEAR = Kind.COPIES | Kind.TERM | Kind.POOLS | PRODUCTS
 POLYHEDRAL = "abs", "max", "min", "reduce_max", "reduce_min", "cummax", "cummin", "largest"
 NORMS = "norm", "hypot"
+LARGEST_EIGENVALUE, LARGEST_EIGENVALUES = "largest eigenvalue", "largest eigenvalues"
+POSITIVE_EIGENVALUES = "positive eigenvalues"
+SPECTRAL = LARGEST_EIGENVALUE, LARGEST_EIGENVALUES, POSITIVE_EIGENVALUES
 COPIES_ITS_OPERAND = "copy", "name", "pvary"
 # JAX's own. Their branches only keep values in range, or say what lies outside the domain.
 _SOFT_MAXIMA = "logsumexp", "_logsumexp_impl", "softmax", "log_softmax"
@@ -127,6 +130,8 @@ class Facts(dict[Value, Fact]):
             or (power or 1) % 2 == 0
         ):
             return True
+        if step.name in SPECTRAL:  # of a dilation, they are singular values
+            return step.name == POSITIVE_EIGENVALUES or step.composite.detail[1]  # type: ignore[index, no-any-return, union-attr]
         if step.name in ("max", "logaddexp"):
             return any(signs)
         if power is not None:
@@ -136,7 +141,7 @@ class Facts(dict[Value, Fact]):
 
     def _bends(self, step: Step) -> tuple[bool, bool]:
         """Whether the step itself makes its results bent, and curved."""
-        if is_norm(step):
+        if is_norm(step) or step.name in SPECTRAL:
             return False, True
         if is_affine(step) or step.name in (*POLYHEDRAL, "straight rest"):
             return False, False

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..trace.graph import Graph, Step, Value, exponent
 from ..trace.primitives import Kind
 from .facts import Facts, is_linear
-from .rules import Kink
+from .kink import Kink
 from .switches import is_square
 
 _RISING = "exp", "exp2", "expm1", "sinh", "logaddexp", "cumlogsumexp"

@@ -17,14 +17,16 @@ from ..trace.graph import Environment, Graph, Step, Value, ancestors
 from ..trace.primitives import Kind
 from ..unstable import jaxprs_in_params
 from .chains import flattened
-from .facts import PRODUCTS, Facts, is_linear
+from .facts import PRODUCTS, SPECTRAL, Facts, is_linear
+from .kink import Kink
 from .leanings import Leanings, is_singular
 from .loops import kinds_within, opened
 from .picks import before_shifts, by_wholes
 from .piecewise import by_jumps
-from .rules import Kink, recognise
+from .rules import recognise
 from .softness import LogSumExp, Rule, log_sum_exps
 from .sorting import by_partial_sums
+from .spectra import by_eigenvalues
 from .spellings import by_differences, by_entries, respelled
 from .squares import with_norms
 from .switches import Need, Switches, is_square
@@ -37,6 +39,7 @@ _EXTREMES = "reduce_max", "reduce_min"
 
 def _canonical(graph: Graph, facts: Facts) -> Graph:
     graph = flattened(respelled(opened(graph, respelled), facts))
+    graph = by_eigenvalues(graph, facts)
     respellings = with_norms, by_partial_sums, by_differences, by_entries, by_wholes, before_shifts
     for rewrite in (*respellings, by_jumps):
         graph = rewrite(graph, facts)
@@ -101,6 +104,7 @@ class Lifting:
         """The players whose kinks cannot be lifted through this operand."""
         if step in self.switches:
             passes = lifted and not (step.name == "abs" and len(self._leans[operand].signs) > 1)
+            passes &= step.name not in SPECTRAL  # which do not rise with each entry
         elif self.switches.need(*step.results) is Need.VALUE or step.name == "stop_gradient":
             passes = True
         elif is_linear(step) and not self._multiplies_itself(step):

@@ -24,7 +24,7 @@ def _is_uniform(step: Step) -> bool:
     return len(step.moving) == 1 and all(v.players or not v.shape for v in step.operands)
 
 
-def _trail(value: Value, follows: Callable[[Step], bool]) -> tuple[Value, list[Step]]:
+def trail(value: Value, follows: Callable[[Step], bool]) -> tuple[Value, list[Step]]:
     """What it comes from by such steps, and those in their order."""
     steps: list[Step] = []
     while value.step and value.players and follows(value.step):
@@ -33,7 +33,7 @@ def _trail(value: Value, follows: Callable[[Step], bool]) -> tuple[Value, list[S
     return value, steps
 
 
-def _replayed(graph: Graph, at: Step, steps: Sequence[Step], value: Value) -> Value:
+def replayed(graph: Graph, at: Step, steps: Sequence[Step], value: Value) -> Value:
     for step in steps:
         operands = (value if v.players else v for v in step.operands)
         (value,) = graph.emit(at, lambda *v, step=step: step.apply(v), *operands)
@@ -60,10 +60,10 @@ def by_wholes(graph: Graph, facts: Facts) -> Graph:
     def rewrite(new: Graph, step: Step, old: Step) -> list[Value] | None:
         if old not in alone:
             return None
-        array, picks = _trail(old.moving[0], _picks)
+        array, picks = trail(old.moving[0], _picks)
         if not picks or (whole := wholes.get(key(old, array))) is None:
             return None
-        return [_replayed(new, step, _trail(step.moving[0], _picks)[1], new.bring(whole))]
+        return [replayed(new, step, trail(step.moving[0], _picks)[1], new.bring(whole))]
 
     return graph.rewritten(rewrite) if len(kinks) > 1 else graph
 
@@ -88,9 +88,9 @@ def before_shifts(graph: Graph, facts: Facts) -> Graph:
 
         def reshaped(value: Value) -> Value:
             whole = new.emit(step, lambda v: jnp.broadcast_to(v, first.shape), value)[0]
-            return _replayed(new, step, [step], whole)
+            return replayed(new, step, [step], whole)
 
-        root, shifts = _trail(step.operands[0], _shifts)
+        root, shifts = trail(step.operands[0], _shifts)
         value = reshaped(root)
         for shift in shifts:
             operands = (
@@ -102,7 +102,7 @@ def before_shifts(graph: Graph, facts: Facts) -> Graph:
     return graph.rewritten(rewrite) if len(bases) > 1 else graph
 
 
-def _direction(step: Step) -> int:
+def direction(step: Step) -> int:
     """1 if it shifts or stretches all entries alike, −1 if it also mirrors them, and else 0."""
     first, last = step.operands[0], step.operands[-1]
     if not _is_uniform(step) or step.kind not in Kind.TERM | Kind.NEGATE | Kind.SCALE:
@@ -120,17 +120,17 @@ def before_sorts(graph: Graph, facts: Facts) -> Graph:
         power = (exponent(step) or 0) > 1
         if not (_is_uniform(step) and (power or step.name in ("max", "min", "exp"))):
             return None
-        ordered, trail = _trail(step.moving[0], lambda s: _picks(s) or bool(_direction(s)))
+        ordered, path = trail(step.moving[0], lambda s: _picks(s) or bool(direction(s)))
         sort = ordered.made_by("sort")
         if not sort or len(sort.operands) > 1 or math.prod(step.result.shape) == 1:
             return None
-        shifts, axis = [s for s in trail if not _picks(s)], sort.params["dimension"]
-        keys = _replayed(new, step, shifts, sort.operands[0])
+        shifts, axis = [s for s in path if not _picks(s)], sort.params["dimension"]
+        keys = replayed(new, step, shifts, sort.operands[0])
         if power and not facts[keys].positive:
             return None
-        (ordered,) = new.emit(sort, lambda v: lax.sort(v, axis), _replayed(new, step, [step], keys))
-        if math.prod(map(_direction, shifts)) < 0:
+        (ordered,) = new.emit(sort, lambda v: lax.sort(v, axis), replayed(new, step, [step], keys))
+        if math.prod(map(direction, shifts)) < 0:
             (ordered,) = new.emit(sort, lambda v: jnp.flip(v, axis), ordered)
-        return [_replayed(new, step, list(filter(_picks, trail)), ordered)]
+        return [replayed(new, step, list(filter(_picks, path)), ordered)]
 
     return graph.rewritten(rewrite)

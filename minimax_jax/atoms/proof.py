@@ -17,8 +17,9 @@ from ..trace.graph import Step, Value, ancestors, exponent
 from ..trace.layout import PyTree
 from .expression import Arrays, Function, groups_of, least
 from .facts import PRODUCTS, is_linear
+from .kink import Kink
 from .lifting import Lifting
-from .rules import Kink, recognise
+from .rules import recognise
 from .switches import is_square
 
 _CURVATURES = dict.fromkeys(("exp", "exp2", "expm1", "cosh", "logaddexp"), 1)

@@ -79,7 +79,7 @@ def _unmirrored(value: Value, origin: Value | None = None) -> tuple[Value, bool,
     return value, negated, backwards
 
 
-def _by_sorts(graph: Graph) -> Graph:
+def by_sorts(graph: Graph) -> Graph:
     def rewrite(new: Graph, step: Step, _: Step) -> Results:
         first, last = step.operands[0], step.operands[-1]
         if not (first.is_real and first.players):
@@ -102,7 +102,7 @@ def _is_fixed(value: Value) -> bool:
     return all(v.step or v.literal is not None for v in sources) and not value.players
 
 
-def _weights(graph: Graph, sort: Step) -> np.ndarray:
+def weights_on(graph: Graph, sort: Step) -> np.ndarray:
     """Those that the sorted entries may have, with random numbers for what is not yet known."""
     inside, steps, stand_ins = {sort.result}, list[Step](), dict[Value, Any]()
     exits, rng = [v for v in graph.outputs if v is sort.result], np.random.default_rng(0)
@@ -132,6 +132,12 @@ def _weights(graph: Graph, sort: Step) -> np.ndarray:
     return outside_any_trace(pull, drawn(sort.result), *map(drawn, exits))
 
 
+def run_ends(weights: np.ndarray) -> list[int]:
+    """The rows that differ from the one before."""
+    noise = accuracy(weights).noise * np.abs(weights).max()  # type: ignore[arg-type]
+    return (1 + np.flatnonzero((np.abs(np.diff(weights, axis=0)) > noise).any(1))).tolist()  # type: ignore[no-any-return]
+
+
 def _largest(counts: tuple[int, ...], sign: float, t: Array) -> Array:
     return sign * jnp.cumsum(-jnp.sort(-sign * t, 0), 0)[np.array(counts) - 1]
 
@@ -142,8 +148,7 @@ def _as_sums(graph: Graph, step: Step, weights: np.ndarray) -> Results:
     weights = np.moveaxis(weights, axis, 0).reshape(size := weights.shape[axis], -1)
     sign = -1 if weights[0].any() and not weights[-1].any() else 1  # count from the end in use
     weights = weights[::-sign]
-    noise = accuracy(weights).noise * np.abs(weights).max()  # type: ignore[arg-type]
-    counts = (1 + np.flatnonzero((np.abs(np.diff(weights, axis=0)) > noise).any(1))).tolist()
+    counts = run_ends(weights)
     if len(counts) * math.prod(step.result.shape) > MOST_ARGUMENTS:
         return None
     (t,) = graph.emit(step, lambda v: jnp.moveaxis(v, axis, 0), step.operands[0])
@@ -176,9 +181,9 @@ def _as_sums(graph: Graph, step: Step, weights: np.ndarray) -> Results:
 def by_partial_sums(graph: Graph, facts: Facts) -> Graph:
     if not any(s.name in ("sort", "top_k", "argmax", "argmin") for s in Switches(graph, facts)):
         return graph
-    graph = before_sorts(_by_sorts(graph), facts)
+    graph = before_sorts(by_sorts(graph), facts)
     sorts = (s for s in Switches(graph, facts) if s.name == "sort" and len(s.operands) == 1)
-    weights = {step: _weights(graph, step) for step in sorts if math.prod(step.result.shape)}
+    weights = {step: weights_on(graph, step) for step in sorts if math.prod(step.result.shape)}
     return graph.rewritten(
         lambda new, step, old: _as_sums(new, step, weights[old]) if old in weights else None
     )

@@ -17,8 +17,8 @@ from ..trace.layout import PyTree
 from .expression import Arrays, Function, groups_of, least
 from .facts import PRODUCTS
 from .hinges import with_scrambled_jumps
+from .kink import Kink
 from .lifting import Lifting
-from .rules import Kink
 
 
 class Survey(NamedTuple):

@@ -28,6 +28,10 @@ class Scaling(abc.ABC):
     @abc.abstractmethod
     def divide(self, target: Array) -> Array: ...
 
+    def completed(self, ds: Array, target: Array) -> Array:
+        """The slack's change, with the part that no constraint sets, if the cone has one."""
+        return ds
+
     @abc.abstractmethod
     def product(self, ds: Array, dnu: Array) -> Array:
         """What changes of both add to their product, beyond first order."""
@@ -52,6 +56,7 @@ class Cone(abc.ABC):
     mask: Array | None = None
 
     polyhedral: ClassVar[bool] = False
+    of_matrices: ClassVar[bool] = False  # then eigenvalues are costly, and its scaling has no shift
 
     @property
     def size(self) -> int:
@@ -82,6 +87,10 @@ class Cone(abc.ABC):
     def shift(self, amounts: Array) -> Array:
         """A shift that its scaling takes exactly, from an amount for each column."""
         return self.masked(amounts[None])
+
+    def deepest(self, v: Array) -> Array:
+        """Among the slacks that count as v, the one whose least eigenvalue is the margin."""
+        return v
 
     def inverse(self, v: Array) -> Array:
         return self.masked(self.spectral(lambda values: 1 / positive(values), v))

@@ -30,6 +30,11 @@ class _Blocks(Scaling):
     def divide(self, target: Array) -> Array:
         return _each(lambda block, own: block.divide(own), self.blocks, self.cones, target)
 
+    def completed(self, ds: Array, target: Array) -> Array:
+        if all(type(block).completed is Scaling.completed for block in self.blocks):
+            return ds
+        return _each(lambda block, *own: block.completed(*own), self.blocks, self.cones, ds, target)
+
     def product(self, ds: Array, dnu: Array) -> Array:
         return _each(lambda block, *own: block.product(*own), self.blocks, self.cones, ds, dnu)
 
@@ -62,6 +67,10 @@ class Product(Cone):
     @property
     def is_curved(self) -> bool:
         return not all(member.polyhedral for member in self.members)
+
+    @property
+    def has_matrices(self) -> bool:
+        return any(member.of_matrices for member in self.members)
 
     @property
     def has_barrier(self) -> bool:

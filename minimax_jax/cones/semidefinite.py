@@ -13,7 +13,7 @@ from ..svec import Svec, composed
 from .base import Cone, Scaling, positive
 
 
-def _congruent(basis: Array, v: Array) -> Array:
+def congruent(basis: Array, v: Array) -> Array:
     return basis @ v @ basis.mT
 
 
@@ -21,29 +21,29 @@ def _svec(shape: tuple[int, ...]) -> Svec:
     return Svec(shape[1], math.isqrt(2 * shape[0]))
 
 
-def _matrices(columns: Array) -> Array:
+def as_matrices(columns: Array) -> Array:
     return _svec(columns.shape).unpack(columns.T)
 
 
-def _columns(matrices: Array) -> Array:
+def as_columns(matrices: Array) -> Array:
     return Svec(*matrices.shape[:2]).pack(matrices).reshape(len(matrices), -1).T
 
 
 @jax.custom_jvp
-def _absolute(matrices: Array) -> Array:
+def absolute(matrices: Array) -> Array:
     values, vectors = eigh(matrices)
     return composed(jnp.abs(values), vectors)
 
 
-@_absolute.defjvp
+@absolute.defjvp
 def _absolute_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """From |V|² = V². The eigenvectors have no derivative where eigenvalues coincide."""
-    (v,), (dv,), root = primals, tangents, _absolute(*primals)
+    (v,), (dv,), root = primals, tangents, absolute(*primals)
     values, vectors = eigh(lax.stop_gradient(v))
     sums = jnp.abs(values)[:, None] + jnp.abs(values)[:, :, None]
 
     def solve(_: Any, rhs: Array) -> Array:
-        return _congruent(vectors, ratio(_congruent(vectors.mT, rhs), sums))
+        return congruent(vectors, ratio(congruent(vectors.mT, rhs), sums))
 
     change = v @ dv + dv @ v
     return root, lax.custom_linear_solve(lambda d: root @ d + d @ root, change, solve, solve)
@@ -53,33 +53,39 @@ class Congruence(Scaling):
     """W takes V to `factor` V `factor`."""
 
     def __init__(self, slack: Array, dual: Array) -> None:
-        values, vectors = eigh(_matrices(slack))
+        values, vectors = eigh(as_matrices(slack))
         roots = jnp.sqrt(positive(values.T).T)[:, None]
-        squares, rotation = eigh(_congruent((vectors * roots).mT, _matrices(dual)))
+        squares, rotation = eigh(congruent((vectors * roots).mT, as_matrices(dual)))
         self._mean = jnp.sqrt(positive(squares.T).T)
         # Each of these takes its side of the pair to the diagonal matrix of `_mean`.
         half = jnp.sqrt(self._mean)[:, :, None]
-        self._of_dual = ((vectors * roots) @ rotation).mT / half
-        self._of_slack = ((vectors / roots) @ rotation).mT * half
-        self.factor = self._of_slack.mT @ self._of_slack
+        self.inverse_root = ((vectors * roots) @ rotation).mT / half
+        self.root = ((vectors / roots) @ rotation).mT * half
+        self.factor = self.root.mT @ self.root
 
     def apply(self, v: Array, shift: Array | None = None) -> Array:
         assert shift is None, "a shifted congruence has no closed form"
-        return _columns(_congruent(self.factor, _matrices(v)))
+        return as_columns(congruent(self.factor, as_matrices(v)))
 
     def matrix(self) -> Array:
         """W, for the svecs one after another. This is far cheaper than its columns."""
         return Svec(*self.factor.shape[:2]).congruence(self.factor)
 
+    def diagonal(self) -> Array:
+        """Of that matrix, to within a factor of two."""
+        own = jnp.diagonal(self.factor, 0, 1, 2)
+        svec = Svec(*own.shape)
+        return svec.pack(own[:, None] * own[:, :, None] * svec.scales.astype(own.dtype))
+
     def divide(self, target: Array) -> Array:
-        quotient = 2 * _matrices(target) / (self._mean[:, None] + self._mean[:, :, None])
-        return _columns(_congruent(self._of_slack.mT, quotient))
+        quotient = 2 * as_matrices(target) / (self._mean[:, None] + self._mean[:, :, None])
+        return as_columns(congruent(self.root.mT, quotient))
 
     def _scaled(self, ds: Array, dnu: Array) -> tuple[Array, Array]:
-        return _congruent(self._of_slack, _matrices(ds)), _congruent(self._of_dual, _matrices(dnu))
+        return congruent(self.root, as_matrices(ds)), congruent(self.inverse_root, as_matrices(dnu))
 
     def product(self, ds: Array, dnu: Array) -> Array:
-        return _columns(jnp.matmul(*self._scaled(ds, dnu)))
+        return as_columns(jnp.matmul(*self._scaled(ds, dnu)))
 
     def shrinkage(self, ds: Array, dnu: Array) -> Array:
         scale = jnp.sqrt(self._mean[:, None] * self._mean[:, :, None])
@@ -87,6 +93,8 @@ class Congruence(Scaling):
 
 
 class SemidefiniteCone(Cone):
+    of_matrices = True
+
     def _unit(self, like: Array) -> Array:
         return jnp.broadcast_to(_svec(self.shape).diagonal.T.astype(like.dtype), self.shape)
 
@@ -94,14 +102,19 @@ class SemidefiniteCone(Cone):
         return self.masked(self._unit(like))
 
     def margin(self, v: Array) -> Array:
-        return self.masked(eigh(_matrices(v))[0].T[:1], jnp.inf)[0]
+        return self.masked(eigh(as_matrices(v))[0].T[:1], jnp.inf)[0]
 
     def spectral(self, function: Callable[[Array], Array], v: Array) -> Array:
-        values, vectors = eigh(_matrices(v))
-        return _columns(composed(function(values.T).T, vectors))
+        values, vectors = eigh(as_matrices(v))
+        return as_columns(composed(function(values.T).T, vectors))
+
+    def supporting(self, v: Array) -> Array:
+        values, vectors = eigh(as_matrices(v))
+        least = (values == values[:, :1]).astype(v.dtype)
+        return self.masked(as_columns(composed(ratio(least, least.sum(1, keepdims=True)), vectors)))
 
     def project(self, v: Array) -> Array:
-        return (v + _columns(_absolute(_matrices(v)))) / 2
+        return (v + as_columns(absolute(as_matrices(v)))) / 2
 
     def scaling(self, slack: Array, dual: Array) -> Congruence:
         return Congruence(*(self.masked(v, self._unit(v)) for v in (slack, dual)))

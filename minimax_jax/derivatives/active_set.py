@@ -42,7 +42,8 @@ def _split(c: ConeConstraint, slack: Array, dual: Array, step: Array) -> tuple[A
         return 0 * slack, dual, jnp.ones(cone.shape, bool)
     v = cone.masked(cone.project(slack) - step * dual, whole.identity(slack))
     if not cone.polyhedral:
-        return whole.project(v), whole.project(-v) / step, whole.margin(v)[None] < 0
+        inside = whole.project(v)
+        return whole.deepest(inside), (inside - v) / step, whole.margin(v)[None] < 0
     active = v < 0
     if c.epigraph:  # its variable rests on its largest argument, even if it costs nothing
         least = jnp.argmin(cone.masked(slack, jnp.inf), 0, keepdims=True)

@@ -91,6 +91,7 @@ def newton_direction(
 
     def towards(target: Array, rough: Array | bool) -> tuple[Direction, Array]:
         change, products = solve(rough, affine._replace(dual=scaling.divide(target) - at.dual))
+        change = change._replace(slack=scaling.completed(change.slack, target))
         to_boundary = scaling.max_step(change.slack, change.dual, STRETCH)
         to_boundary *= TO_CURVED_BOUNDARY if cone.is_curved else 1
         left = complementarity(moved(at, change, jnp.minimum(to_boundary, 1)))

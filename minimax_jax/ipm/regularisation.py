@@ -64,7 +64,7 @@ class Regularisation(NamedTuple):
             shifts[key] = (damped + self.complementarity * static)[None]
         # An epigraph yields by the accuracy that is asked of it. If it couples entries of z, a
         # stiffer one would drown F's own curvature in the rounding.
-        for c in (c for c in problem.constraints if c.couples):
+        for c in (c for c in problem.constraints if c.couples and not c.cone.of_matrices):
             play = c.lengths(z, accuracy(z).target * sizes(z))
             shifts[c.key] = c.cone.shift(ratio(play, c.cone.trace(duals[c.key])))
         return self.damping * metric + self.complementarity * of_z + tiny(z) ** 2, shifts

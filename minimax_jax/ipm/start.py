@@ -174,7 +174,7 @@ def centred(problem: Problem, z: Array, gap: Array, margin: Array) -> Iterate:
         for c in epigraphs:
             unit, t = c.cone.identity(z), arguments[c.key]
             tight = c.cone.masked(-t - unit * finite_or_zero(c.cone.margin(-t))[None])
-            slacks[c.key] = tight + unit * lifts[c.key][None]
+            slacks[c.key] = c.cone.deepest(tight) + unit * lifts[c.key][None]
             duals[c.key] = mu * c.cone.inverse(slacks[c.key])
     return Iterate(z, auxiliary, problem.join(slacks, z), problem.join(duals, z))
 

@@ -154,9 +154,14 @@ class InteriorSteps(Stepper):
             return problem.stationarity(at, field, regularisation.charged(costs))
 
         def solve(rough: Array | bool, rhs: Iterate) -> tuple[Iterate, Array | int]:
-            if not any(c.mutual or c.bent for c in problem.epigraphs):
+            tangled = any(c.mutual or c.bent for c in problem.epigraphs)
+            if not (tangled or problem.cone.has_matrices):
                 return system.solve(functools.partial(inner, rough), rhs)
             linear = jax.linearize(functools.partial(stationarity, problem, None), at)[1]
+            if not tangled:
+                return system.solve_twice(
+                    functools.partial(inner, rough), rhs, linear, rough | stale
+                )
             return system.solve_exactly(functools.partial(inner, False), rhs, linear, factors.scale)
 
         def with_drift(rhs: Residual) -> Residual:

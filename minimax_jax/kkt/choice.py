@@ -1,13 +1,17 @@
 """Choose the linear algebra from the sizes and the Jacobian's structure."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
+from ..model.constraint import Curvature
 from ..model.domain import Domain
 from ..model.problem import Problem
 from . import costs
 from .condensing import is_curved, kept_rows
+from .congruent import Congruent
 from .dense import Eliminated, Whole
 from .guarded import Guarded
 from .matrix_free import MatrixFree
@@ -73,12 +77,44 @@ class _Sizes:
         return fits and (rows <= _ALWAYS_DENSE or _like_dense_rows(self.work, rows, self.unknowns))
 
 
+def _congruent(problem: Problem, sizes: _Sizes) -> Congruent | None:
+    """The solver that eliminates one block's semidefinite variables, if that pays."""
+    operator = problem.operator
+    cones = [c for c in problem.constraints if c.cone.of_matrices and not c.epigraph]
+    if not cones or operator.signs is None:
+        return None
+    block = operator.block_of(max(cones, key=lambda c: c.cone.size).span)
+    own = {c.span.start: c for c in cones if operator.block_of(c.span) == block}.values()
+    beside = [
+        c
+        for c in problem.constraints
+        if c not in own
+        and any(c.span.start < o.span.stop and o.span.start < c.span.stop for o in own)
+    ]
+    bounded = any(c.is_bound for c in beside)
+    linear = all(c.is_row and c.curvature is Curvature.NONE and not c.inner for c in beside)
+    exact, entries = linear and problem.structure.zero[block], sum(c.cone.size for c in own)
+    kept = (
+        sizes.unknowns
+        - entries
+        + bounded * sum(c.cone.shape[1] * math.isqrt(2 * c.cone.shape[0]) for c in own)
+    )
+    if 2 * kept * sizes.row_bytes > costs.MEMORY_LIMIT or kept > entries:
+        return None
+    if entries <= _WHOLE or (not exact and sizes.kept <= _ALWAYS_DENSE):
+        return None
+    return Congruent(operator, tuple(c.span for c in own), bounded, exact)
+
+
 def rival_seconds(problem: Problem) -> float:
     """What a sparse step would have to beat, or zero if it is not worth looking for one."""
     unknowns = count_unknowns(problem)
     if costs.dense(unknowns, unknowns) <= costs.assembly(0):
         return 0
     structure, sizes = problem.structure, _Sizes(problem, exact=False)
+    if any(c.cone.of_matrices and c.cone.shape[0] > _WHOLE for c in problem.constraints):
+        if _congruent(problem, sizes) or sizes.affordable(sizes.kept):
+            return 0
     if not sizes.affordable(sizes.kept):
         return costs.matrix_free(sizes.work + unknowns)
     if _like_dense_rows(structure.heaviest + sizes.stored, sizes.kept, unknowns):
@@ -101,6 +137,8 @@ def choose(
     hessian = "dense" if operator.signs is None else hessian
     if plan is not None:
         return Sparse.at(operator, z, plan), "sparse, on the host"
+    if hessian in ("auto", "dense") and (congruent := _congruent(problem, sizes)):
+        return congruent, "semidefinite variables eliminated, and a dense factorisation of the rest"
     if hessian == "dense" and (needed := kept * sizes.row_bytes) > costs.MEMORY_LIMIT:
         raise ValueError(
             f'hessian="dense" needs {needed / 2**30:,.1f} GiB of memory for each copy of its '

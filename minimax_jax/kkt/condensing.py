@@ -24,7 +24,7 @@ from ..cones.semidefinite import Congruence, SemidefiniteCone
 from ..matrices import Matrix
 from ..model.constraint import ConeConstraint, Curvature, Keyed, normal, second_order
 from ..model.problem import Iterate, Problem
-from ..numerics import Scalar, embed, join, ratio, varying
+from ..numerics import Scalar, embed, join, loop, ratio, select, varying
 from ..reductions import column_sums
 from ..settings import DERIVATIVE_MEMORY
 from .elimination import Elimination
@@ -59,7 +59,7 @@ class NewtonSystem:
         """
         self._problem, self._at, operator = problem, at, problem.operator
         self._inner = inner = Elimination(problem, at, dual_shifts, options.pop("dampings", {}))
-        self._axes: Keyed = {}
+        self._axes, self._dual_shifts = Keyed(), dual_shifts
         self.operator = operator.through(inner.slopes, at.auxiliary)
         diagonal, rows = jnp.zeros_like(at.z) + shift, dict[str, Rows]()
         for c in problem.constraints:
@@ -77,6 +77,9 @@ class NewtonSystem:
                 rows[f"cubic {len(rows)}"] = Rows(span, operator.sign_of(span), row[None], one)
         stiff = any(c.epigraph or isinstance(c.cone, SemidefiniteCone) for c in problem.constraints)
         curved = dict(self._curved())
+        options["widest"] = max(
+            [1, *(c.cone.size for c in problem.constraints if c.cone.of_matrices)]
+        )
         self.reduced = System(
             operator.entry_signs, diagonal, rows, curved, problem.free, stiff=stiff, **options
         )
@@ -117,7 +120,7 @@ class NewtonSystem:
     def _curved(self) -> Iterator[tuple[str, Curved]]:
         size, shared = self._at.z.size, dict[tuple[int, int], list[ConeConstraint]]()
 
-        def term(span: slice, constraints: list[ConeConstraint], formed: Any = None) -> Curved:
+        def term(span: slice, constraints: list[ConeConstraint], scaling: Any = None) -> Curved:
             dense = [c for c in constraints if c.curvature is Curvature.DENSE]
             bent = self._second_order([c for c in dense if not c.bends_inner])
             stiff = [c for c in constraints if not c.is_row]
@@ -132,12 +135,12 @@ class NewtonSystem:
                     total += force + pull(costs)[0]
                 return total[span]
 
-            return Curved(span, _on_span(product, span, size), formed)
+            return Curved(span, _on_span(product, span, size), scaling)
 
         for c in filter(is_curved, self._problem.constraints):
             scaling = self._inner.scalings[c.key]
             if c.entrywise and not c.epigraph and isinstance(scaling, Congruence):
-                yield f"cone {c.key}", term(c.span, [c], scaling.matrix)
+                yield f"cone {c.key}", term(c.span, [c], scaling)
             else:  # those on one span share their products
                 shared.setdefault((c.span.start, c.span.stop), []).append(c)
         yield from ((f"span {ends}", term(slice(*ends), own)) for ends, own in shared.items())
@@ -232,6 +235,30 @@ class NewtonSystem:
                 changes[key] += c.cone.identity(like) * sag[None]
             slacks[key] = inner.shifted(c, p[key] - changes[key], duals[key])
         return Iterate(dz, moves, problem.join(slacks, like), problem.join(duals, like)), products
+
+    def solve_twice(
+        self, solve: Solve, rhs: Iterate, stationarity: Callable[[Iterate], Any], once: Array | bool
+    ) -> tuple[Iterate, Array | int]:
+        """Unless asked to solve `once`, mend what the first solution misses of the whole system.
+
+        A scaling of matrices spreads the rounding of its largest eigenvalue over all of dν, and the
+        linearised `stationarity` shows that error to full precision.
+        """
+        problem, none = self._problem, jax.tree.map(jnp.zeros_like, rhs)
+
+        def mend(carry: tuple[Array, Iterate, Array]) -> tuple[Array, Iterate, Array]:
+            count, found, products = carry
+            moved = problem.split(jax.jvp(problem.values, self._at[:2], found[:2])[1] + found.slack)
+            duals, given = problem.split(found.dual), problem.split(rhs.slack)
+            for c in problem.rows:
+                moved[c.key] -= self._dual_shifts.get(c.key, 0) * duals[c.key]
+            missed = {c.key: (given[c.key] - moved[c.key]) * c.is_row for c in problem.constraints}
+            force, costs = jax.tree.map(jnp.subtract, rhs[:2], stationarity(found))
+            defect = Iterate(force, costs, problem.join(missed, force), none.dual)
+            change, spent = self.solve(solve, select(count == 0, rhs, defect))
+            return count + 1, jax.tree.map(jnp.add, found, change), products + spent
+
+        return loop(lambda c: c[0] < 2 - once, mend, (jnp.int32(0), none, jnp.int32(0)))[1:]
 
     def solve_exactly(
         self, solve: Solve, rhs: Iterate, stationarity: Callable[[Iterate], Any], scale: Array

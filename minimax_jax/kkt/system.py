@@ -2,17 +2,30 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from ..cones.semidefinite import Congruence
 from ..matrices import Entries, Matrix
 from ..numerics import embed, join, shifted, split, varying
 from ..trace.colouring import Colouring
 
 LinearMap = Callable[[Array], Array]
+
+_MOST_ENTRIES = 2**21  # in a value of a group of products; so few stay in the processor's cache
+
+
+def in_groups(function: LinearMap, rows: Any, widest: int) -> Array:
+    """`vmap`, in bounded memory."""
+    groups = -(-len(rows) * widest // _MOST_ENTRIES)
+    if groups <= 1:
+        return jax.vmap(function)(rows)
+    size = -(-len(rows) // groups)  # equal groups, so that one copy of the function is compiled
+    padded = jnp.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1))
+    return lax.map(function, padded, batch_size=size)[: len(rows)]
 
 
 class Rows(NamedTuple):
@@ -49,7 +62,7 @@ class Curved(NamedTuple):
 
     span: slice
     product: LinearMap
-    matrix: Callable[[], Array] | None = None  # if it has a closed form
+    scaling: Congruence | None = None  # if it is just that of some semidefinite variables
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +85,7 @@ class System:
     stiff: bool = False  # whether a curved term grows without bound, which no scaling undoes
     inexact: bool = False  # whether a solution that is right to a few digits will do
     transposed: bool = False  # whether Jᵀ stands for J
+    widest: int = 1  # about the most entries of a value in a curved term's product
 
     @property
     def row_signs(self) -> Array:
@@ -115,9 +129,9 @@ class System:
         """The signed sum of the curved terms, on the entries `within`."""
         size = within.stop - within.start
         result: Array | float = 0.0
-        for span, product, formed in self.curved.values():
+        for span, product, scaling in self.curved.values():
             units = varying(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))
-            block = formed() if formed else jax.vmap(product)(units)
+            block = scaling.matrix() if scaling else in_groups(product, units, self.widest)
             own = shifted(span, within.start)
             result += self.signs[span.start] * embed(embed(block, own, size).T, own, size)
         return result

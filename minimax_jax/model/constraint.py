@@ -93,11 +93,15 @@ class ConeConstraint:
         """About how much each column changes if the entries of z change by `sizes`."""
         if self.matrix is not None:
             return magnitudes(self.matrix) @ sizes[self.span]
-        width = accuracy(z).acceptable
+        width, slopes = accuracy(z).acceptable, substitute(self.inner, z).slopes
+        held = {c.key: slopes[c.key] for c in self.inner if c.cone.of_matrices}
+
+        def values(z: Array) -> Array:
+            return self.arguments(z, substitute(self.inner, z, held=held).auxiliary)
 
         # Differences, and the smaller of two sides: a singularity would inflate a derivative.
         def change(seed: Array, side: Array) -> Array:
-            return jnp.abs(self.tight(z + side * sizes * probe(z, seed)) - self.tight(z))
+            return jnp.abs(values(z + side * sizes * probe(z, seed)) - values(z))
 
         sides, seeds = jnp.array([width, -width], z.dtype), jnp.arange(PROBES)
         changes = jax.vmap(jax.vmap(change, (0, None)), (None, 0))(seeds, sides)
@@ -148,13 +152,18 @@ def substitute(
     duals: Keyed | None = None,
     lifts: Any = None,
     balance: bool = False,
+    held: Keyed | None = None,
 ) -> Substitution:
-    """The auxiliary variables as functions of z: at their least values, plus any `lifts`."""
+    """The auxiliary variables as functions of z: at their least values, plus any `lifts`.
+
+    One whose slope is `held` follows that, which needs no eigenvalues.
+    """
     found = Substitution({}, {}, {})
     for c in epigraphs:
         t = found.arguments[c.key] = c.arguments(z, found.auxiliary)
         dual = (duals or {}).get(c.key)
         least, found.slopes[c.key] = least_variable(c.cone, t, dual, balance and c.balanced)
+        least = column_sums(held[c.key] * t) if held and c.key in held else least
         present = c.cone.trace(c.cone.identity(z)) > 0
         found.auxiliary[c.key] = jnp.where(present, least, 0) + (lifts[c.key] if lifts else 0)
     return found
@@ -191,7 +200,7 @@ class Contact:
         tight, duals = substitute(epigraphs, z), {}
         for c in epigraphs:
             unit, key = c.cone.identity(z), c.key
-            slack = unit * tight.auxiliary[key][None] - tight.arguments[key]
+            slack = c.cone.deepest(unit * tight.auxiliary[key][None] - tight.arguments[key])
             mean = ratio(c.cone.trace(slack), c.cone.trace(unit))
             duals[key] = c.cone.inverse(slack + unit * jnp.where(mean > 0, mean, 1)[None])
         return cls(epigraphs, z, duals)

@@ -1,0 +1,179 @@
+"""KKT systems whose semidefinite variables are eliminated, without a matrix of their scaling.
+
+That scaling takes V to F V F. In F's eigenvectors it is diagonal, and so is any multiple of the
+identity. So a step on a matrix of order n, with m other unknowns, costs O(m n³ + m² n²). Whatever
+else acts on the matrix is left to a few Krylov steps, for which this is the preconditioner.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..accuracy import accuracy
+from ..cones.semidefinite import Congruence, congruent
+from ..numerics import eigh, embed, join, probe, ratio, tiny
+from ..settings import DERIVATIVE_MEMORY
+from ..svec import Svec
+from . import bordered, kernels
+from .krylov import refined
+from .solver import Factors, KKTSolver
+from .system import System, in_groups
+
+
+class _Root(NamedTuple):
+    """An R for which Rᵀ R is the inverse of the scaling plus a multiple of the identity."""
+
+    vectors: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, scaling: Congruence, shifts: Array) -> "_Root":
+        values, vectors = eigh(scaling.inverse_root.mT @ scaling.inverse_root)
+        values = jnp.maximum(values, accuracy(values).rounding * values[:, -1:])
+        products = values[:, None] * values[:, :, None]
+        return cls(vectors, jnp.sqrt(products / (1 + shifts[:, None, None] * products)))
+
+    @property
+    def svec(self) -> Svec:
+        return Svec(*self.vectors.shape[:2])
+
+    def apply(self, v: Array) -> Array:
+        return self.svec.pack(self.weights * congruent(self.vectors.mT, self.svec.unpack(v)))
+
+    def transpose(self, v: Array) -> Array:
+        return self.svec.pack(congruent(self.vectors, self.weights * self.svec.unpack(v)))
+
+
+class _Reduction(NamedTuple):
+    roots: list[_Root]
+    border: Array  # a row for each kept unknown, with R applied
+    factors: bordered.Pivoted | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Congruent(KKTSolver):
+    spans: tuple[slice, ...]  # of the matrices, all in one block
+    bounded: bool  # whether bounds may hold some of their entries
+    exact: bool  # whether nothing but the scaling and the regularisation acts on them
+
+    @property
+    def evaluates(self) -> bool:
+        return False
+
+    @property
+    def _sign(self) -> float:
+        return self.operator.sign_of(self.spans[0])
+
+    @functools.cached_property
+    def _others(self) -> np.ndarray:
+        kept = np.ones(self.operator.size, bool)
+        for span in self.spans:
+            kept[span] = False
+        return np.flatnonzero(kept).astype(np.int32)
+
+    def _uneven(self, system: System, diagonal: Array, span: slice, svec: Svec) -> Any:
+        """A shift for each matrix, and as rows the entries of the diagonal that most exceed it."""
+        own = diagonal[span].reshape(svec.count, svec.width)
+        if not self.bounded:
+            return own.mean(1), jnp.zeros((0, diagonal.size), own.dtype), own[0, :0]
+        if system.free is not None:
+            own = jnp.where(system.free[span].reshape(own.shape), own, jnp.inf)
+        tops, places = lax.top_k(own.ravel(), svec.count * svec.order)
+        shifts = jnp.median(jnp.where(jnp.isfinite(own), own, 0), 1)
+        rows = (span.start + places[:, None] == jnp.arange(diagonal.size)[None]).astype(own.dtype)
+        return shifts, rows, 1 / jnp.maximum(tops - shifts[places // svec.width], tiny(own))
+
+    def factor(self, jacobian: Any, system: System) -> Factors:
+        terms = {n: c for n, c in system.curved.items() if c.scaling and c.span in self.spans}
+        scalings = {term.span.start: term.scaling for term in terms.values()}
+        rest = {name: term for name, term in system.curved.items() if name not in terms}
+        without = dataclasses.replace(system, rows={}, curved=rest)
+        product = functools.partial(without.product, functools.partial(self.product, jacobian))
+
+        like, others, diagonal = system.signs, self._others, system.diagonal
+        if not self.exact:  # a random vector finds a diagonal, and otherwise the mean of one
+            inside = jnp.sign(probe(like)).at[others].set(0)
+            diagonal = self._sign * inside * product(inside)
+        roots, rows, last = [], [system.row_matrix()], [-system.row_signs * system.compliance]
+        stiffness = jnp.zeros_like(like)
+        for span in self.spans:
+            scaling: Any = scalings[span.start]
+            svec = Svec(*scaling.factor.shape[:2])
+            shifts, heavy, compliance = self._uneven(system, diagonal, span, svec)
+            roots.append(_Root.of(scaling, jnp.maximum(shifts, 0)))
+            rows.append(self._sign * heavy)
+            last.append(-self._sign * compliance)
+            own = scaling.diagonal() + jnp.abs(diagonal[span])
+            stiffness += embed(own, span, like.size)
+
+        def halved(row: Array) -> Array:
+            pairs = zip(roots, self.spans, strict=True)
+            return join([root.apply(row[span]) for root, span in pairs], row)
+
+        if others.size:
+            rows.insert(
+                0,
+                in_groups(
+                    lambda k: product((jnp.arange(like.size) == k).astype(like.dtype)),
+                    others,
+                    like.size,
+                ),
+            )
+        kept, size = jnp.concatenate(rows), others.size
+        border, scale = in_groups(halved, kept, like.size), lax.rsqrt(stiffness + tiny(like) ** 2)
+        if not len(kept):
+            return Factors(_Reduction(roots, border, None), scale)
+        added, last_signs = -self._sign * kernels.gram(border), jnp.sign(join(last, like))
+        last_signs = join(
+            [-system.row_signs, jnp.full(len(kept) - size - last[0].size, -self._sign, like.dtype)],
+            like,
+        )
+        left = kept[:, others] + added[:, :size]
+        corner = left[:size]
+        if system.free is not None:
+            corner = kernels.add_diagonal(corner, jnp.where(system.free, 0, system.signs)[others])
+        lower = kernels.add_diagonal(added[size:, size:], join(last, like))
+        matrix = bordered.Matrix(corner, left[size:], lower, like[others], last_signs, True)
+        factors = bordered.pivoted(matrix, system.damping, definite=not size)
+        # Equations are compared as they stand in the whole matrix.
+        lengths = jnp.sum((kept * scale.at[others].set(factors.scale[:size])[None]) ** 2, 1)
+        of_rows = lax.rsqrt(lengths[size:] + jnp.abs(join(last, like)) + tiny(like) ** 2)
+        scale = join([scale.at[others].set(factors.scale[:size]), of_rows[: last[0].size]], like)
+        return Factors(_Reduction(roots, border, factors), scale)
+
+    def _roughly(self, system: System, found: _Reduction, rhs: Array) -> Array:
+        (roots, border, factors), others, size = found, self._others, system.signs.size
+        pairs = list(zip(roots, self.spans, strict=True))
+        half = self._sign * join([root.apply(rhs[span]) for root, span in pairs], rhs)
+        given = join([rhs[others], rhs[size:]], rhs)
+        kept = embed(given, slice(0, given.size), len(border))
+        if factors is not None:
+            kept = factors.solve(kept - border @ half)
+            half -= self._sign * (kept @ border)
+        dz, start = jnp.zeros_like(system.signs).at[others].set(kept[: others.size]), 0
+        for root, span in pairs:
+            own, start = (
+                half[start : start + span.stop - span.start],
+                start + span.stop - span.start,
+            )
+            dz += embed(root.transpose(own), span, size)
+        return join([system.mask(dz), kept[others.size : given.size]], rhs)
+
+    def _solve_signed(
+        self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any
+    ) -> Any:
+        roughly, scale = functools.partial(self._roughly, system, factors.data), factors.scale
+        if self.exact:
+            return roughly(rhs), 0
+        product = functools.partial(system.product, functools.partial(self.product, jacobian))
+        scaled, _ = refined(
+            lambda v: scale * product(scale * v),
+            lambda defect: ratio(roughly(ratio(defect, scale)), scale),
+            scale * rhs,
+            DERIVATIVE_MEMORY,
+        )
+        return scale * scaled, 0
