@@ -3,7 +3,7 @@
 from . import plot, problems
 from .methods.catalogue import LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
 from .methods.minimizers import AIPE, ALEN, ANPE
-from .queries import crn_step, duality_gap
+from .queries import crn_step, duality_gap, worst_case
 from .sets.base import Reals
 from .sets.catalogue import (
     Ball,
@@ -52,4 +52,5 @@ __all__ = [
     "minimize",
     "plot",
     "problems",
+    "worst_case",
 ]

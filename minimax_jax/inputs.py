@@ -76,7 +76,7 @@ class Inputs:
 
 def _functions(sets: PyTree) -> list[Traced]:
     leaves = jax.tree.leaves(sets, lambda node: isinstance(node, Traced))
-    return [leaf for leaf in leaves if isinstance(leaf, Traced)]
+    return [leaf for leaf in leaves if isinstance(leaf, Traced) and leaf.program.analyse]
 
 
 def _working_dtype(*leaves: Any) -> Any:
@@ -113,8 +113,12 @@ def prepare(
     args: Any,
     sets: tuple[PyTree, PyTree],
     name: str = "f",
+    labels: str = "xy",
 ) -> tuple[Inputs, tuple[PyTree, PyTree]]:
-    """The inputs and the pair of starts. `starts` maps argument names to one or two variables."""
+    """The inputs and the pair of starts. `starts` maps argument names to one or two variables.
+
+    Errors call f by its `name`, and the sets by their `labels`.
+    """
     _check_call(f, name, args)
     variables = [with_arrays(start, label) for label, start in starts.items()]
     dtype = _working_dtype(*jax.tree.leaves(variables))
@@ -129,8 +133,8 @@ def prepare(
         if not layout.size:
             raise ValueError(f"{label} must have at least one entry")
     x, y = variables[0], variables[1] if len(variables) > 1 else None
-    x_set, x_layout = fit_sets(sets[0], layouts[0], "x")
-    y_set, y_layout = fit_sets(sets[1], Layout.of(y, dtype), "y")
+    x_set, x_layout = fit_sets(sets[0], layouts[0], labels[0])
+    y_set, y_layout = fit_sets(sets[1], Layout.of(y, dtype), labels[1])
     return Inputs(traced, (x_set, y_set), (x_layout, y_layout)), (x, y)
 
 

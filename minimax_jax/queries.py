@@ -1,4 +1,4 @@
-"""Single questions about a problem: one CRN step, and the duality gap of a given pair."""
+"""Single questions about a problem: one CRN step, a given pair's duality gap, a worst case."""
 
 import functools
 from collections.abc import Callable
@@ -18,6 +18,7 @@ from .methods.paper.crn import crn
 from .model.problem import Problem
 from .numerics import join, ratio
 from .reductions import largest
+from .robust.tracing import largest_over
 from .sets.base import Reals
 from .solution import Solution, Status
 from .solve import frozen, run
@@ -164,3 +165,38 @@ def duality_gap(
         check_scalar(tol, "tol")
     inputs, pair = frozen(prepare(f, {"x": x, "y": y}, args, (x_set, y_set)))
     return _bracket(inputs, pair, _best_responses(inputs, pair, tol))
+
+
+def _loss(u: PyTree, slope: PyTree) -> Array:
+    return -sum(map(jnp.vdot, jax.tree.leaves(slope), jax.tree.leaves(u)))  # type: ignore[return-value]
+
+
+def _support_by_solve(slope: PyTree, sets: PyTree) -> Array:
+    start = jax.tree.map(jnp.zeros_like, slope)
+    found = run(*prepare(_loss, {"u0": start}, (slope,), (sets, Reals())), ANPE(), None)
+    outcomes = [found.status == s for s in (Status.CONVERGED, Status.UNBOUNDED, Status.INFEASIBLE)]
+    value = jnp.select(outcomes, [0.0, jnp.inf, -jnp.inf], jnp.nan) - found.value
+    return value.astype(found.value.dtype)
+
+
+def worst_case(g: Callable[[PyTree], Array], u0: PyTree, u_set: PyTree) -> Array:
+    """The largest g(u) over a set, for use in f, in a `Constraint`, or by itself.
+
+    Works under `jit`, `vmap` and `grad`. A solve treats it exactly, by duality, with no inner solve.
+
+    Args:
+        g: A scalar function that is affine in u. It may close over the variables, and over data.
+        u0: An array or pytree with the shape of u. Its values do not matter.
+        u_set: Any set but a `Constraint`, a pytree of sets, or an intersection.
+
+    Returns:
+        The value. It is `inf` if g is unbounded on the set, and `-inf` if the set is empty.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from minimax_jax import Ball, worst_case
+        >>> x = jnp.array([3.0, 4.0])
+        >>> print(worst_case(lambda u: 1 + u @ x, jnp.zeros(2), Ball(2.0)))
+        11.0
+    """
+    return largest_over(g, u0, u_set, _support_by_solve)

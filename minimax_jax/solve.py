@@ -31,6 +31,7 @@ from .methods.recipe import Minimizer, SaddleMethod
 from .model.problem import Problem
 from .notices import warn
 from .numerics import finite_or_zero, varying
+from .robust.reduction import Reduction
 from .sets.base import Reals, covering
 from .sets.catalogue import is_bounded
 from .solution import Solution, Status, spelled
@@ -42,6 +43,7 @@ from .trace.targets import with_host_or_without
 _logger = logging.getLogger("minimax_jax")
 
 _HESSIAN_OPTIONS = ("auto", "dense", "sparse", "matrix-free")
+_NEWTON_METHODS = "Use MinimaxAIPE(), NPE(), LEN(), ANPE() or ALEN() without rho."
 
 
 class _Options(NamedTuple):
@@ -74,7 +76,7 @@ def _solve_by(
         if needs.projection and not problem.domain.exact:
             raise ValueError(
                 f"method={method!r} needs a projection, which Polytope, Constraint and their like "
-                "do not have. Use MinimaxAIPE(), NPE(), LEN(), ANPE() or ALEN() without rho."
+                f"do not have. {_NEWTON_METHODS}"
             )
         z0 = problem.settled(varying(inputs.flatten(starts)))
         unit, bar = jnp.ones((), z0.dtype), Bar() if options.progress else None
@@ -153,8 +155,26 @@ def run(
                     f"MinimaxAIPE with rho needs the diameter of each set, but {name}_set is "
                     "unbounded. Give it a Box or a Ball that holds the solution, or leave rho out."
                 )
-    inputs = dataclasses.replace(inputs, lifts=not needs.projection)
+    reduction = Reduction(dataclasses.replace(inputs, lifts=not needs.projection))
+    if reduction.dualises and needs.projection:
+        raise ValueError(
+            f"method={method!r} cannot take a worst_case over this u_set. {_NEWTON_METHODS}"
+        )
     options = _Options(hessian, int(history), bool(progress))
+    solution = _checked_run(options, *reduction.apply(starts), tol, max_steps, method)
+    x, y = reduction.restore((solution.x, solution.y))
+    return dataclasses.replace(solution, x=x, y=y)
+
+
+def _checked_run(
+    options: _Options,
+    inputs: Inputs,
+    starts: tuple[PyTree, PyTree],
+    tol: Any,
+    max_steps: Any,
+    method: SaddleMethod | Minimizer,
+) -> Solution:
+    needs, (hessian, _, progress) = method._needs(None), options
     # The loop is compiled apart from the derivative rule, so every transformation shares it.
     data = frozen((inputs, starts, tol, max_steps, method))
     plan = make_plan(data[0], hessian) if needs.hessian else None

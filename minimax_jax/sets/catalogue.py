@@ -421,9 +421,12 @@ class _OfFunction(Set):
     def _traced(self, variable: Variable) -> Set:
         if isinstance(self.g, Traced):
             return self
-        done = object.__new__(type(self))
-        done.g = trace_atoms(self.g.function, (variable.layout.abstract(),), self.args)
-        done.args = ()
+        return self._of(trace_atoms(self.g.function, (variable.layout.abstract(),), self.args))
+
+    @classmethod
+    def _of(cls, g: Traced) -> Set:
+        done = object.__new__(cls)
+        done.g, done.args = g, ()
         return done
 
     def _output(self, variable: Variable, aim: str) -> Layout:

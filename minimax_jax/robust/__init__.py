@@ -1,0 +1,1 @@
+"""Worst cases over sets, as minima over the sets' multipliers."""
