@@ -1,4 +1,4 @@
-"""Semidefinite programs in SDPLIB's format, beside Clarabel and SCS. `benchmarks.public` runs these.
+"""Semidefinite programs in SDPLIB's format, beside Clarabel and SCS, for `benchmarks.public`.
 
 After any comments, a `.dat-s` file holds the length of x, the number of blocks, their orders
 (negative for a diagonal one), c, and then a line for each entry of an upper triangle: matrix,
@@ -94,5 +94,6 @@ def reference(sdp):
 
 def contenders(sdp):
     ours = {"eigenvalues": semidefinite.by_eigenvalues, "matrices": semidefinite.by_matrices}
-    calls = {name: lambda call=form(sdp): answer_of(call()) for name, form in ours.items()}
+    solves = {name: form(sdp) for name, form in ours.items()}
+    calls = {name: lambda solve=solve: answer_of(solve()) for name, solve in solves.items()}
     return calls | {"Clarabel": lambda: by_clarabel(sdp), "SCS": lambda: by_scs(sdp)}

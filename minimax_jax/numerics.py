@@ -36,6 +36,11 @@ def finite_or_zero(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
+def root(squares: Array) -> Array:
+    """With a derivative at zero."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
 def join(parts: Sequence[Array], like: Array) -> Array:
     """Concatenate any number of vectors, none included."""
     parts = [part for part in parts if part.size]

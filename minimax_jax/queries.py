@@ -182,7 +182,7 @@ def _support_by_solve(slope: PyTree, sets: PyTree) -> Array:
 def worst_case(g: Callable[[PyTree], Array], u0: PyTree, u_set: PyTree) -> Array:
     """The largest g(u) over a set, for use in f, in a `Constraint`, or by itself.
 
-    Works under `jit`, `vmap` and `grad`. A solve treats it exactly, by duality, with no inner solve.
+    Works under `jit`, `vmap` and `grad`. A solve treats it by duality, with no inner solve.
 
     Args:
         g: A scalar function that is affine in u. It may close over the variables, and over data.

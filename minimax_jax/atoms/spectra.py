@@ -41,9 +41,7 @@ def _real(matrices: Array) -> Array:
 
 def _mirrored(lower: bool, matrices: Array) -> Array:
     """As `eigh` reads it."""
-    below = np.tri(matrices.shape[-1], dtype=bool).reshape(
-        *[1] * (matrices.ndim - 2), -1, matrices.shape[-1]
-    )
+    below = np.tri(matrices.shape[-1], dtype=bool)[(None,) * (matrices.ndim - 2)]
     return jnp.where(below if lower else below.mT, matrices, matrices.mT.conj())
 
 
@@ -120,9 +118,8 @@ class _Reader:
         first = step.moving[0]
         if step.name == "abs" and _is_spectrum(first) and first.step:
             return self._copy(first.step, True), 0
-        reverses = step.name == "rev" and tuple(step.params["dimensions"]) == (
-            len(value.shape) - 1,
-        )
+        last = len(value.shape) - 1
+        reverses = step.name == "rev" and tuple(step.params["dimensions"]) == (last,)
         casts = step.kind is Kind.CAST and value.is_real
         if not (reverses or casts or direction(step)) or not (inner := self.rising(first)):
             return None
@@ -234,9 +231,8 @@ class _Sums:
         spectrum = _Spectrum(step.operands[0], *step.composite.detail)  # type: ignore[misc, union-attr]
         size, weights = spectrum.size, weights.reshape(-1, spectrum.size).T
         cuts = [0, *run_ends(weights), size]
-        if (len(cuts) - 3) * sum(spectrum.matrix.shape[-2:]) * _size(
-            spectrum.matrix
-        ) > MOST_ARGUMENTS * size:
+        each = sum(spectrum.matrix.shape[-2:]) * _size(spectrum.matrix)
+        if (len(cuts) - 3) * each > MOST_ARGUMENTS * size:
             return None
         atom = functools.partial(self._atom, graph, step, spectrum)
 
@@ -264,13 +260,10 @@ class _Sums:
 
             return graph.emit(step, mean, spectrum.matrix, *(v for _, v in atoms))[0]
 
-        runs = graph.emit(
-            step,
-            lambda *v: jnp.concatenate(v, -1),
-            *itertools.starmap(run, itertools.pairwise(cuts)),
-        )
+        means = itertools.starmap(run, itertools.pairwise(cuts))
+        runs = graph.emit(step, lambda *v: jnp.concatenate(v, -1), *means)
         # The runs' lengths come from the constants too, so they must show in the graph's signature.
-        shown = tuple(cuts), tuple(weights[cuts[:-1]].any(1).tolist())
+        shown = tuple(cuts), tuple(bool(weights[cut].any()) for cut in cuts[:-1])
         return graph.call(step, Composite("runs", lambda v: v, Kind.CAST, shown), *runs)
 
 

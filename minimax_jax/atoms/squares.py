@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics import root
 from ..trace.graph import Composite, Graph, Step, Value, ancestors, between, exponent
 from ..trace.primitives import Kind
 from .facts import Facts, is_affine, is_homogeneous
@@ -15,7 +16,7 @@ from .forms import Squares, any_form, inner_product
 from .rules import MOST_ARGUMENTS
 from .switches import Switches
 
-NORM = Composite("norm", lambda layers: jnp.sqrt(jnp.sum(layers**2, 0)), Kind.NONSMOOTH)
+NORM = Composite("norm", lambda layers: root(jnp.sum(layers**2, 0)), Kind.NONSMOOTH)
 
 
 def _root_of_weights(weights: Array) -> tuple[Array, Array]:
@@ -61,9 +62,9 @@ class _Reader:
     ) -> list[Squares]:
         if not parts or not weights.is_real or (weights.number or 0) < 0:
             return []
-        root, sign = self._graph.call(self._at, Composite("roots", _root_of_weights), weights)
+        roots, sign = self._graph.call(self._at, Composite("roots", _root_of_weights), weights)
         parts = self._each(
-            parts, jax.vmap(lambda v, w: jnp.broadcast_to(v * w, shape), (0, None)), root
+            parts, jax.vmap(lambda v, w: jnp.broadcast_to(v * w, shape), (0, None)), roots
         )
         known = self._facts[weights].positive
         return parts if known else [p._replace(conditions=(*p.conditions, sign)) for p in parts]
@@ -207,7 +208,36 @@ def _sole(layers: Value) -> Value | None:
     return step.operands[0] if step and made else None
 
 
+def _cases(value: Value, facts: Facts) -> tuple[Value, Value, Value] | None:
+    """If it asks whether something never negative is zero: that, and its value if so or not."""
+    if not (choice := value.made_by("select_n")) or len(choice.operands) != 3:
+        return None
+    test, *branches = choice.operands
+    if not (step := test.made_by("gt", "ne", "eq", "le")) or step.operands[1].number != 0:
+        return None
+    at_zero, elsewhere = branches[:: 1 if step.name in ("gt", "ne") else -1]
+    return (step.operands[0], at_zero, elsewhere) if facts[step.operands[0]].positive else None
+
+
+def _guarded_square(step: Step, facts: Facts) -> Value | None:
+    """The s of `where(s > 0, sqrt(where(s > 0, s, 1)), 0)`, which has a gradient at zero."""
+    if not (outer := _cases(step.result, facts)) or outer[1].number != 0:
+        return None
+    square, power = outer[0], outer[2].step
+    if not power or exponent(power) != 0.5 or square.aval != step.result.aval:
+        return None
+    inner = _cases(power.operands[0], facts) or (square, None, power.operands[0])
+    return square if inner[0] is inner[2] is square else None
+
+
 def with_norms(graph: Graph, facts: Facts) -> Graph:
+    def unguarded(new: Graph, step: Step, old: Step) -> list[Value] | None:
+        square = step.results and _guarded_square(step, facts)
+        is_norm = square and _Reader(new, facts, step).parts(square)
+        return new.emit(step, jnp.sqrt, square) if square and is_norm else None
+
+    if any(step.results and _guarded_square(step, facts) for step in graph.steps):
+        graph = graph.rewritten(unguarded)
     roots = {step for step in Switches(graph, facts) if exponent(step) == 0.5}
     if not roots:
         return graph

@@ -1,9 +1,9 @@
 """Pairs of semidefinite matrices, up to a matrix of trace zero that is added to both.
 
 The least a with a·I − T₁ and a·I − T₂ in this cone is the least mean eigenvalue of a matrix above
-both T₁ and T₂. That states sums of eigenvalues and the nuclear norm with one auxiliary variable: the
-rest of that matrix moves freely inside the slack. The duals are the semidefinite pairs whose sum is
-a multiple of I.
+both T₁ and T₂. That states sums of eigenvalues and the nuclear norm with one auxiliary variable:
+the rest of that matrix moves freely inside the slack. The duals are the semidefinite pairs whose
+sum is a multiple of I.
 """
 
 from collections.abc import Callable
@@ -68,7 +68,7 @@ class _Springs(Scaling):
     def __init__(self, slack: Array, dual: Array) -> None:
         self._both = Congruence(_side_by_side(slack), _side_by_side(dual))
         roots = jnp.split(self._both.inverse_root, 2)
-        basis, inverse = _inverse_root(sum(root.mT @ root for root in roots))
+        basis, inverse = _inverse_root(jnp.add(*(root.mT @ root for root in roots)))
         first = roots[0] @ basis.mT
         rotation = eigh(first.mT @ first)[1].mT
         self._of_slack, self._of_dual = rotation @ basis, rotation @ inverse

@@ -94,11 +94,8 @@ def _congruent(problem: Problem, sizes: _Sizes) -> Congruent | None:
     bounded = any(c.is_bound for c in beside)
     linear = all(c.is_row and c.curvature is Curvature.NONE and not c.inner for c in beside)
     exact, entries = linear and problem.structure.zero[block], sum(c.cone.size for c in own)
-    kept = (
-        sizes.unknowns
-        - entries
-        + bounded * sum(c.cone.shape[1] * math.isqrt(2 * c.cone.shape[0]) for c in own)
-    )
+    orders = sum(c.cone.shape[1] * math.isqrt(2 * c.cone.shape[0]) for c in own)
+    kept = sizes.unknowns - entries + bounded * orders
     if 2 * kept * sizes.row_bytes > costs.MEMORY_LIMIT or kept > entries:
         return None
     if entries <= _WHOLE or (not exact and sizes.kept <= _ALWAYS_DENSE):
@@ -112,9 +109,9 @@ def rival_seconds(problem: Problem) -> float:
     if costs.dense(unknowns, unknowns) <= costs.assembly(0):
         return 0
     structure, sizes = problem.structure, _Sizes(problem, exact=False)
-    if any(c.cone.of_matrices and c.cone.shape[0] > _WHOLE for c in problem.constraints):
-        if _congruent(problem, sizes) or sizes.affordable(sizes.kept):
-            return 0
+    matrices = any(c.cone.of_matrices and c.cone.shape[0] > _WHOLE for c in problem.constraints)
+    if matrices and (_congruent(problem, sizes) or sizes.affordable(sizes.kept)):
+        return 0
     if not sizes.affordable(sizes.kept):
         return costs.matrix_free(sizes.work + unknowns)
     if _like_dense_rows(structure.heaviest + sizes.stored, sizes.kept, unknowns):

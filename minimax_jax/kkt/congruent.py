@@ -114,24 +114,18 @@ class Congruent(KKTSolver):
             pairs = zip(roots, self.spans, strict=True)
             return join([root.apply(row[span]) for root, span in pairs], row)
 
+        def column(place: Array) -> Array:
+            return product((jnp.arange(like.size) == place).astype(like.dtype))
+
         if others.size:
-            rows.insert(
-                0,
-                in_groups(
-                    lambda k: product((jnp.arange(like.size) == k).astype(like.dtype)),
-                    others,
-                    like.size,
-                ),
-            )
+            rows.insert(0, in_groups(column, others, like.size))
         kept, size = jnp.concatenate(rows), others.size
         border, scale = in_groups(halved, kept, like.size), lax.rsqrt(stiffness + tiny(like) ** 2)
         if not len(kept):
             return Factors(_Reduction(roots, border, None), scale)
-        added, last_signs = -self._sign * kernels.gram(border), jnp.sign(join(last, like))
-        last_signs = join(
-            [-system.row_signs, jnp.full(len(kept) - size - last[0].size, -self._sign, like.dtype)],
-            like,
-        )
+        added = -self._sign * kernels.gram(border)
+        of_bounds = jnp.full(len(kept) - size - last[0].size, -self._sign, like.dtype)
+        last_signs = join([-system.row_signs, of_bounds], like)
         left = kept[:, others] + added[:, :size]
         corner = left[:size]
         if system.free is not None:
@@ -154,12 +148,9 @@ class Congruent(KKTSolver):
         if factors is not None:
             kept = factors.solve(kept - border @ half)
             half -= self._sign * (kept @ border)
-        dz, start = jnp.zeros_like(system.signs).at[others].set(kept[: others.size]), 0
+        dz = jnp.zeros_like(system.signs).at[others].set(kept[: others.size])
         for root, span in pairs:
-            own, start = (
-                half[start : start + span.stop - span.start],
-                start + span.stop - span.start,
-            )
+            own, half = jnp.split(half, [span.stop - span.start])
             dz += embed(root.transpose(own), span, size)
         return join([system.mask(dz), kept[others.size : given.size]], rhs)
 

@@ -46,6 +46,8 @@ class Rows(NamedTuple):
     def matrix(self, like: Array) -> Array:
         if not callable(self.jacobian):
             return self.jacobian.dense() if isinstance(self.jacobian, Entries) else self.jacobian
+        if (width := self.span.stop - self.span.start) < self.compliance.size:
+            return jax.vmap(self.jacobian)(varying(jnp.eye(width, dtype=like.dtype))).T
         units = jnp.eye(self.compliance.size, dtype=like.dtype)
         return jax.vmap(self.transpose, (0, None))(units, like)
 

@@ -180,7 +180,8 @@ class Reduction:
             layouts=tuple(map(self._layout, _BOTH)),  # type: ignore[arg-type]
         )
         pairs = zip(starts, self._signed, strict=True)
-        return inputs, tuple((v, np.zeros(len(s), self._dtype)) if s else v for v, s in pairs)
+        x, y = ((v, np.zeros(len(s), self._dtype)) if s else v for v, s in pairs)
+        return inputs, (x, y)
 
     def restore(self, pair: Pair) -> Pair:
         return tuple(v[0] if signed else v for v, signed in zip(pair, self._signed, strict=True))

@@ -17,7 +17,7 @@ from jax import Array
 from ..cones.polyhedral import NonNegativeCone
 from ..model.builder import Builder
 from ..model.claims import Claim, hull_of, tightest
-from ..numerics import embed, join, varying
+from ..numerics import embed, join, root, varying
 from ..sets.base import lower_sets
 from ..sets.geometry import Balls, CrossPolytope, EuclideanBall, Simplices
 from ..sets.spectra import AnyTrace, Spectraplex
@@ -35,9 +35,7 @@ class Dual(NamedTuple):
 
 
 def _lengths(columns: Array) -> Array:
-    """With a subgradient at zero."""
-    squares = jnp.sum(columns**2, 0)
-    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    return root(jnp.sum(columns**2, 0))
 
 
 def _of_ball(ball: EuclideanBall, t: Array) -> Array:
@@ -60,7 +58,7 @@ def _largest_eigenvalues(stack: AnyTrace | Spectraplex, t: Array) -> Array:
     return jnp.linalg.eigvalsh(stack.svec.unpack(t))[:, -1]
 
 
-# Earlier ones are left in place first: a simplex's formula rises with its slope, which may be convex.
+# Earlier ones are kept first: a simplex's formula rises with its slope, which may be convex.
 _FORMULAS: dict[type, Callable[[Any, Array], Array] | None] = {
     Simplices: _of_simplices,
     Spectraplex: lambda stack, t: stack.totals[:, 0] @ _largest_eigenvalues(stack, t),
@@ -88,9 +86,8 @@ def _bounds(claims: Sequence[Claim], side: float, like: Array) -> tuple[Array, n
         if bound is not None:
             with jax.ensure_compile_time_eval():
                 known = claim.on_span(bound, side)
-            missing[claim.variable.span] &= not isinstance(known, jax.core.Tracer) and np.isinf(
-                known
-            )
+            traced = isinstance(known, jax.core.Tracer)
+            missing[claim.variable.span] &= not traced and np.isinf(known)
     bound = merged(given)
     return jnp.where(missing, 0, jnp.where(jnp.isinf(bound), jnp.nan, bound)), missing
 

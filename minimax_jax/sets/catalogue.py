@@ -25,7 +25,7 @@ from ..model.geometry import Interval
 from ..model.recover import Multipliers
 from ..model.variable import Variable
 from ..notices import warn
-from ..numerics import split, tiny
+from ..numerics import root, split, tiny
 from ..trace.layout import Layout, PyTree, with_arrays
 from ..trace.program import Traced
 from ..trace.structure import is_affine
@@ -100,11 +100,6 @@ def _claim_ball(
     return builder.claim(variable, ball, constraints, fixed=fixed, empty=jnp.any(ball.radius < 0))
 
 
-def _root(squares: Array) -> Array:
-    """With a derivative at zero."""
-    return jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-
-
 class Ball(_NormBall):
     """`‖z − center‖₂ <= radius`, over all the entries that the set covers.
 
@@ -140,7 +135,7 @@ class Ball(_NormBall):
         row = builder.constrain(variable, excess, cone, curvature=Curvature.DIAGONAL)
         claim = _claim_ball(builder, variable, EuclideanBall(center, radius), row)
         return {
-            "radius": lambda m: radius * m.dual(row)[0, 0] + _root(jnp.sum(m.holding(claim) ** 2))
+            "radius": lambda m: radius * m.dual(row)[0, 0] + root(jnp.sum(m.holding(claim) ** 2))
         }
 
     def _along_axis(self, builder: Builder, leaf: Variable, center: Array) -> dict[str, Any]:
@@ -162,7 +157,7 @@ class Ball(_NormBall):
         claim = _claim_ball(builder, leaf, balls, cones)
 
         def radius(m: Multipliers) -> Array:
-            return (m.dual(cones)[0] + _root(balls.sums(m.holding(claim) ** 2))).reshape(wanted)
+            return (m.dual(cones)[0] + root(balls.sums(m.holding(claim) ** 2))).reshape(wanted)
 
         return {"radius": radius}
 
