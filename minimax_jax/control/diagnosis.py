@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..accuracy import accuracy
+from ..accuracy import accuracy, sizes
 from ..kkt.solver import KKTSolver
 from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
 from ..numerics import epsilon, finite_or_zero, join, ratio, when
 from ..reductions import largest, one_pass
-from ..settings import GROWN, NOISE
+from ..settings import GROWN, NEGLIGIBLE, NOISE
 from ..solution import Status
 from . import curvature
 from .progress import Pace
@@ -69,6 +69,24 @@ def _still_outwards(problem: Problem, run: Run) -> Array:
     return inward <= accuracy(z).rounding * noise
 
 
+def _on_a_ray(problem: Problem, run: Run) -> Array:
+    """Whether the set goes on beyond any solution's last digit, and the force still points there.
+
+    The ray is that of the entries that have grown.
+    """
+    z, level = run.point.z, accuracy(run.point.z)
+    open_ended = jnp.isinf(jnp.where(z < 0, *problem.domain.enclosure(z)))
+    onward = jnp.where(open_ended & (abs(z) > GROWN * _horizon(run)), z, 0)
+    beyond = z + onward * ratio(NOISE / epsilon(z) * _horizon(run), run.progress.marks.distance)
+    pull = jnp.where(open_ended, problem.operator.field(beyond), 0)
+    inward, force, length = one_pass(sums=[pull * onward], maxima=[abs(pull), abs(onward)])
+    limits = (c for c in problem.constraints if not c.epigraph)
+    excess = [
+        c.violation(beyond) - level.acceptable * c.response(beyond, sizes(beyond)) for c in limits
+    ]
+    return (level.far * inward < -force * length) & (join(excess, z) <= 0).all()
+
+
 def _review_stall(problem: Problem, run: Run) -> Run:
     """Rounding halts a runaway once f's terms dwarf the outward force."""
     z, far = run.point.z, accuracy(run.point.z).far
@@ -98,6 +116,9 @@ def diagnose(
         far = stuck & (progress.marks.distance > limit * _horizon(run))
         # A point that grows with nothing left to gain approaches an infimum.
         creeping = (distance > 0) & (largest(z) > GROWN * progress.marks.anchor_size)
+        if problem.cone.has_matrices:  # rounding halts their steps long before they are that far
+            distant = NEGLIGIBLE * progress.marks.distance > _horizon(run)
+            far |= when(distant, lambda _: _on_a_ray(problem, run), distant)
         runaway |= _may_escape(problem, run) & (far | (creeping & progress.vanished(last)))
     return {
         Finding.STALLED: (stuck & (last.backward <= level.target))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..accuracy import accuracy
+from ..cones.base import Cone
 from ..control.state import Run
 from ..control.stopping import magnitude
 from ..kkt.krylov import equilibrate
@@ -42,10 +43,12 @@ def _scales(problem: Problem, solver: KKTSolver, z: Array) -> Array:
 
     Only a constant Jacobian takes part: any other says little about the scale of the solution.
     """
+
     # The slopes at z may cancel to a rounding error, which would pass for an entry's unit.
-    corners = (c for c in problem.epigraphs if c.cone.polyhedral)
-    shares = {c.key: c.cone.identity(z) for c in corners}
-    slopes = {key: v * jnp.abs(probe(v)).reshape(v.shape) for key, v in shares.items()}
+    def any_dual(cone: Cone) -> Array:
+        return cone.masked(cone.spectral(jnp.abs, probe(cone.identity(z)).reshape(cone.shape)))
+
+    slopes = {c.key: any_dual(c.cone) for c in problem.epigraphs}
 
     def all_rows(z: Array) -> Array:
         return join([c.tight(z, slopes)[0] for c in problem.rows], z)
