@@ -14,6 +14,7 @@ T = TypeVar("T")
 Scalar = Array | float
 
 _MOST_STORED = 2048  # entries of a constant that is written into the program, to save a kernel
+_MOST_ENTRIES = 2**21  # in a value of a group of products; so few stay in the processor's cache
 
 
 def epsilon(like: Array) -> float:
@@ -149,6 +150,16 @@ def if_any(condition: Array, compute: Callable[[], T], otherwise: Callable[[], T
     """`compute()`, or `otherwise()` if `condition` holds for no member of the batch."""
     needed = _in_any_member(condition)
     return lax.cond(needed, lambda: varying(compute()), lambda: varying(otherwise()))
+
+
+def in_groups(function: Callable[[Array], Array], rows: Any, widest: int) -> Array:
+    """`vmap`, in bounded memory."""
+    groups = -(-len(rows) * widest // _MOST_ENTRIES)
+    if groups <= 1:
+        return jax.vmap(function)(rows)
+    size = -(-len(rows) // groups)  # equal groups, so that one copy of the function is compiled
+    padded = jnp.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1))
+    return lax.map(function, padded, batch_size=size)[: len(rows)]
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -107,6 +107,21 @@ def column_sums(v: Array) -> Array:
     return sum(v[1:], v[0]) if 0 < len(v) <= _FEW_TERMS else v.sum(0)
 
 
+def _is_one_long_column(v: Array) -> bool:
+    """Under `vmap`, XLA sums that ten times faster as a product of matrices."""
+    return v.shape[1] == 1 and len(v) > _LONG
+
+
+def column_products(u: Array, v: Array) -> Array:
+    """The inner product of each column."""
+    return u[:, 0] @ v if _is_one_long_column(v) else column_sums(u * v)
+
+
+def column_multiples(u: Array, factors: Array) -> Array:
+    """The transpose of that."""
+    return u @ factors[None] if _is_one_long_column(u) else u * factors[None]
+
+
 def norm(v: Array) -> Array:
     return one_pass(norms=[v.ravel()])[0]
 

@@ -16,6 +16,7 @@ from jax import Array
 from ..trace.graph import Composite, Graph, Step, Value, between
 from ..trace.primitives import Kind
 from .facts import LARGEST_EIGENVALUE, LARGEST_EIGENVALUES, POSITIVE_EIGENVALUES, Facts, is_affine
+from .pencils import tabulated
 from .picks import direction, replayed, trail
 from .rules import MOST_ARGUMENTS
 from .sorting import by_sorts, run_ends, weights_on
@@ -215,6 +216,7 @@ class _Sums:
         if (key := (spectrum, sign, count)) not in self._atoms:
             form = _dilation if spectrum.singular else jnp.positive if sign > 0 else jnp.negative
             (matrix,), copies = graph.emit(at, form, spectrum.matrix), spectrum.copies
+            matrix = tabulated(graph, at, matrix)
             if count == 1:
                 name, copies = LARGEST_EIGENVALUE, 1
             else:

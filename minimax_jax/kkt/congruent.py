@@ -15,13 +15,13 @@ from jax import Array, lax
 
 from ..accuracy import accuracy
 from ..cones.semidefinite import Congruence, congruent
-from ..numerics import eigh, embed, join, probe, ratio, tiny
+from ..numerics import eigh, embed, in_groups, join, probe, ratio, tiny
 from ..settings import DERIVATIVE_MEMORY
 from ..svec import Svec
 from . import bordered, kernels
 from .krylov import refined
 from .solver import Factors, KKTSolver
-from .system import System, in_groups
+from .system import System
 
 
 class _Root(NamedTuple):

@@ -23,7 +23,7 @@ from ..cones.base import Scaling
 from ..model.constraint import ConeConstraint, Keyed, zero_variables
 from ..model.problem import Iterate, Problem
 from ..numerics import ratio, varying
-from ..reductions import column_sums
+from ..reductions import column_multiples, column_products
 
 
 def _curvatures(problem: Problem, at: Iterate) -> Keyed:
@@ -94,10 +94,10 @@ class Elimination:
             if c.inner:
                 change += self._by_inner[c.key]({i.key: moves[i.key] for i in c.inner})
             if c.epigraph:
-                moves[c.key] = column_sums(self.slopes[c.key] * change)
+                moves[c.key] = column_products(self.slopes[c.key], change)
                 if lifts:
                     moves[c.key] += lifts[c.key]
-                change -= c.cone.identity(change) * moves[c.key][None]
+                change -= column_multiples(c.cone.identity(change), moves[c.key])
             changes[c.key] = change
         return moves, {c.key: changes[c.key] for c in constraints}
 

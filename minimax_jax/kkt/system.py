@@ -6,26 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..cones.semidefinite import Congruence
 from ..matrices import Entries, Matrix
-from ..numerics import embed, join, shifted, split, varying
+from ..numerics import embed, in_groups, join, shifted, split, varying
 from ..trace.colouring import Colouring
 
 LinearMap = Callable[[Array], Array]
-
-_MOST_ENTRIES = 2**21  # in a value of a group of products; so few stay in the processor's cache
-
-
-def in_groups(function: LinearMap, rows: Any, widest: int) -> Array:
-    """`vmap`, in bounded memory."""
-    groups = -(-len(rows) * widest // _MOST_ENTRIES)
-    if groups <= 1:
-        return jax.vmap(function)(rows)
-    size = -(-len(rows) // groups)  # equal groups, so that one copy of the function is compiled
-    padded = jnp.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1))
-    return lax.map(function, padded, batch_size=size)[: len(rows)]
 
 
 class Rows(NamedTuple):
