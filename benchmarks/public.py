@@ -1,12 +1,14 @@
-"""Solve a folder of public QPs and LPs with the default settings, beside PIQP, Clarabel and HiGHS.
+"""Solve a folder of public problems by default settings, beside PIQP, Clarabel, HiGHS and SCS.
 
 Run `python -m benchmarks.public FOLDER`. Each `.mat` file in or below it holds `P, q, r, A, l, u`:
 minimise ½xᵀPx + qᵀx + r where l ≤ Ax ≤ u. The last n rows of A are the identity, and ±1e20 means no
 limit. The Maros-Meszaros set has this form at github.com/qpsolvers/maros_meszaros_qpbenchmark.
+Each `.dat-s` file holds a semidefinite program; see `benchmarks.sdplib`.
 """
 
 import argparse
 import collections
+import functools
 import warnings
 from pathlib import Path
 
@@ -15,8 +17,9 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
 
+from benchmarks import sdplib
 from benchmarks.timing import describe_machine, duration, header, race, row
-from testbed import programs
+from testbed import programs, semidefinite
 from testbed.programs import ACCURACY, Answer, Program, reordered, verdict
 
 _NO_LIMIT = 9e19  # some files hold 1e20 rounded down
@@ -144,44 +147,63 @@ def _summarise(results):
             sum(word == "false" for word, _ in outcomes.values()),
             f"{np.median([t.result.steps for t in solved.values()]):.0f}" if solved else "",
             f"{np.exp(np.mean(np.log(ratios))):.3g}" if solved else "",
-            duration(compiling) if solver in ("minimize", "lagrangian") else "",
+            duration(compiling) if solver.islower() else "",
         )
+
+
+def _quadratic(path, options):
+    """The problem's kind, its optimum, the timings and their judge; or None to skip it."""
+    program, size = load(path)
+    group = "small" if size <= _SMALL else "large"
+    if options.only not in (None, group):
+        return None
+    if (optimum := reference(program)) is None:
+        return "", None, {}, None
+    if options.units is not None:
+        program = reordered(program, seed=size, decades=options.units)
+    kind = "infeasible LPs" if np.isinf(optimum) else "QPs" if program.P.nnz else "LPs"
+    timings = race(_contenders(program, optimum, group), seconds=0.1)
+    return f"{group} {kind}", optimum, timings, functools.partial(verdict, program)
+
+
+def _semidefinite(path, options):
+    if options.only not in (None, "semidefinite") or options.units is not None:
+        return None
+    timings = sdplib.timed(sdp := sdplib.load(path))
+    judge = functools.partial(semidefinite.verdict, sdp)
+    return "SDPs", sdplib.reference(sdp, timings), timings, judge
+
+
+_FORMATS = {".mat": _quadratic, ".dat-s": _semidefinite}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--only", choices=["small", "large"])
+    parser.add_argument("--only", choices=["small", "large", "semidefinite"])
     parser.add_argument("--units", type=float, help="shuffle, and rescale by up to 10^UNITS")
     options = parser.parse_args()
-    paths = sorted(options.folder.rglob("*.mat"))
+    paths = sorted(path for path in options.folder.rglob("*") if path.suffix in _FORMATS)
     if not paths:
-        parser.error(f"there is no .mat file in {options.folder}")
+        parser.error(f"there is no .mat or .dat-s file in {options.folder}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)
     describe_machine()
     header("Problem", "Optimum", "Each solver: status, steps, warm time")
     results = collections.defaultdict(dict)
     for path in paths:
-        program, size = load(path)
-        group = "small" if size <= _SMALL else "large"
-        if options.only not in (None, group):
+        if (outcome := _FORMATS[path.suffix](path, options)) is None:
             continue
-        optimum = reference(program)
-        if optimum is None:
-            row(path.stem, "no peer solves it", "")
-            continue
-        if options.units is not None:
-            program = reordered(program, seed=size, decades=options.units)
-        kind = "infeasible LPs" if np.isinf(optimum) else "QPs" if program.P.nnz else "LPs"
-        cells = []
-        for solver, timing in race(_contenders(program, optimum, group), seconds=0.1).items():
+        (kind, optimum, timings, judge), cells = outcome, []
+        for solver, timing in timings.items():
             answer = timing.result
-            word = verdict(program, optimum, answer)
-            results[f"{group} {kind}", solver][path] = word, timing
+            word = None if optimum is None else judge(optimum, answer)
+            if word:
+                results[kind, solver][path] = word, timing
             claim = answer.status + " (refuted)" * (word == "false")
             cells.append(f"{solver} {claim}, {answer.steps}, {duration(timing.warm)}")
-        row(path.stem, f"{optimum:.9g}", "; ".join(cells))
+        value = "no peer solves it" if optimum is None else f"{optimum:.9g}"
+        row(path.stem, value, "; ".join(cells))
         jax.clear_caches()
     _summarise(results)
 

@@ -5,14 +5,19 @@ After any comments, a `.dat-s` file holds the length of x, the number of blocks,
 block, row, column and value. The collection is at github.com/vsdp/SDPLIB.
 """
 
+import functools
 import re
 
 import numpy as np
 from scipy import sparse
 
+from benchmarks.timing import Timing, once, race
 from testbed import semidefinite
 from testbed.programs import ACCURACY, Answer
 from testbed.semidefinite import Sdp, answer_of
+
+_SMALL = 50  # an order
+_LONG = 5  # seconds
 
 
 def load(path):
@@ -48,15 +53,14 @@ def _conic_form(sdp, triangle):
     )
 
 
-def by_clarabel(sdp, tol=None):
+def by_clarabel(sdp, chordal=True, seconds=100.0):
     import clarabel
 
     A, b, rows, orders = _conic_form(sdp, np.tril_indices)
     cones = [clarabel.NonnegativeConeT(rows), *map(clarabel.PSDTriangleConeT, orders)]
     settings, none = clarabel.DefaultSettings(), sparse.csc_matrix((sdp.c.size,) * 2)
-    settings.verbose = False
-    if tol is not None:
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    settings.verbose, settings.time_limit = False, seconds
+    settings.chordal_decomposition_enable = chordal
     result = clarabel.DefaultSolver(none, sdp.c, A, b, cones, settings).solve()
     claims = {
         "Solved": "CONVERGED",
@@ -81,10 +85,15 @@ def by_scs(sdp, seconds=20.0):
     )
 
 
-def reference(sdp):
-    """The optimum by the peers, ±inf if there is no x or no Y, or None if they fail."""
-    for peer in (by_clarabel, by_scs):
-        answer = peer(sdp)
+def reference(sdp, timings):
+    """The optimum by the peers, ±inf if there is no x or no Y, or None if they fail.
+
+    Clarabel's chordal decomposition can give a wrong optimum, so small problems do without it.
+    """
+    answers = [timings[name].result for name in ("Clarabel", "SCS")]
+    if max(shape[0] for shape in sdp.shapes) <= _SMALL:
+        answers[0] = by_clarabel(sdp, chordal=False)
+    for answer in answers:
         if answer.status in ("INFEASIBLE", "UNBOUNDED"):
             return np.inf if answer.status == "INFEASIBLE" else -np.inf
         if answer.status == "CONVERGED":
@@ -92,8 +101,16 @@ def reference(sdp):
     return None
 
 
-def contenders(sdp):
-    ours = {"eigenvalues": semidefinite.by_eigenvalues, "matrices": semidefinite.by_matrices}
-    solves = {name: form(sdp) for name, form in ours.items()}
+def timed(sdp):
+    """Both of our forms, and the peers. A peer that takes long runs only once."""
+    forms = {"eigenvalues": semidefinite.by_eigenvalues, "matrices": semidefinite.by_matrices}
+    solves = {name: form(sdp) for name, form in forms.items()}
     calls = {name: lambda solve=solve: answer_of(solve()) for name, solve in solves.items()}
-    return calls | {"Clarabel": lambda: by_clarabel(sdp), "SCS": lambda: by_scs(sdp)}
+    slow = {}
+    for name, peer in {"Clarabel": by_clarabel, "SCS": by_scs}.items():
+        seconds, answer = once(call := functools.partial(peer, sdp))
+        if seconds > _LONG:
+            slow[name] = Timing(seconds, seconds, answer)
+        else:
+            calls[name] = call
+    return race(calls) | slow

@@ -25,13 +25,14 @@ _MOST_ENTRIES = 2e9  # written in a whole solve; unoptimised, more take longer t
 _PRICE = 2  # of the optimised build, in first calls of the quick one
 
 
-def _entries(jaxpr: Jaxpr) -> float:
-    """How many entries a pass through a program writes, counting each `while` loop's body once."""
+def _entries(jaxpr: Jaxpr, steps: int) -> float:
+    """How many entries a program writes, if its outermost `while` loops take so many steps."""
     count = 0.0
     for equation in jaxpr.eqns:
-        inner = sum(map(_entries, jaxprs_in_params(equation.params)))
+        passes, left = (steps, 1) if equation.primitive.name == "while" else (1, steps)
+        inner = sum(_entries(body, left) for body in jaxprs_in_params(equation.params))
         own = sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
-        count += inner * equation.params.get("length", 1) or own
+        count += inner * equation.params.get("length", passes) or own
     return count
 
 
@@ -70,7 +71,7 @@ class Builds:
         start, credit = time.perf_counter(), account.credit
         if credit is None:
             jaxpr = self._optimised.trace(static, *data).jaxpr.jaxpr
-            if steps * _entries(jaxpr) > _MOST_ENTRIES:
+            if _entries(jaxpr, steps) > _MOST_ENTRIES:
                 credit = account.credit = 0
         if credit is not None and credit <= 0:
             return self._optimised(static, *data)

@@ -7,6 +7,7 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy.linalg import eigvalsh, norm
+from scipy.linalg import solve_continuous_lyapunov
 
 from minimax_jax import Box, Constraint, Semidefinite, Simplex, minimize
 
@@ -64,7 +65,6 @@ def mixing(order=8):
 
 def lyapunov(seed=0):
     """The least trace of a P with AᵀP + PA + I ≤ 0, which then holds with equality."""
-    from scipy.linalg import solve_continuous_lyapunov
 
     def solve(A):
         def decay(P):

@@ -107,5 +107,5 @@ def reference(name, data):
         bound, own = SETS[name][1](P.T @ x, data.radius)
         rows, limits = [*rows, a @ x + bound <= b], limits + own
     program = cp.Problem(cp.Minimize(data.c @ x), [x >= 0, x <= 1, *rows, *limits])
-    value = program.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    value = program.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
     return value, np.array([row.dual_value for row in rows]).ravel()

@@ -32,6 +32,8 @@ from .krylov import refined
 from .solver import Solve
 from .system import Curved, LinearMap, Rows, System
 
+_FEW_ENTRIES, _MOST_ENTRIES = 2**16, 2**25  # of a Jacobian: as quick either way; and 256 MiB
+
 
 def kept_rows(c: ConeConstraint) -> int:
     """How many rows it has in the reduced system."""
@@ -117,13 +119,20 @@ class NewtonSystem:
             return c.matrix, compliance[0]
         return c.matrix * mask.T.astype(compliance.dtype), compliance[0]
 
+    def _has_own_matrix(self, c: ConeConstraint) -> bool:
+        """Whether `condensed_matrix` takes it, and its Jacobian is worth storing for that."""
+        entries = c.cone.size * (c.span.stop - c.span.start)
+        plain = isinstance(c.cone, SemidefiniteCone) and not (c.inner or c.bent)
+        return plain and _FEW_ENTRIES < entries <= _MOST_ENTRIES
+
     def _curved(self) -> Iterator[tuple[str, Curved]]:
         size, shared = self._at.z.size, dict[tuple[int, int], list[ConeConstraint]]()
+        apart = list(filter(self._has_own_matrix, self._problem.epigraphs))
 
-        def term(span: slice, constraints: list[ConeConstraint], scaling: Any = None) -> Curved:
+        def term(span: slice, constraints: list[ConeConstraint]) -> Curved:
             dense = [c for c in constraints if c.curvature is Curvature.DENSE]
             bent = self._second_order([c for c in dense if not c.bends_inner])
-            stiff = [c for c in constraints if not c.is_row]
+            stiff = [c for c in constraints if not c.is_row and c not in apart]
 
             def product(dz: Array) -> Array:
                 total = bent(varying(dz)) + self._inner.condensed(stiff, dz)
@@ -135,14 +144,21 @@ class NewtonSystem:
                     total += force + pull(costs)[0]
                 return total[span]
 
-            return Curved(span, _on_span(product, span, size), scaling)
+            return Curved(span, _on_span(product, span, size))
 
         for c in filter(is_curved, self._problem.constraints):
             scaling = self._inner.scalings[c.key]
             if c.entrywise and not c.epigraph and isinstance(scaling, Congruence):
-                yield f"cone {c.key}", term(c.span, [c], scaling)
+                yield (
+                    f"cone {c.key}",
+                    term(c.span, [c])._replace(scaling=scaling, matrix=scaling.matrix),
+                )
             else:  # those on one span share their products
                 shared.setdefault((c.span.start, c.span.stop), []).append(c)
+        for c in apart:
+            product = _on_span(lambda v, c=c: self._inner.condensed([c], v)[c.span], c.span, size)  # type: ignore[misc]
+            matrix = functools.partial(self._inner.condensed_matrix, c)
+            yield f"cone {c.key}", Curved(c.span, product, None, matrix)
         yield from ((f"span {ends}", term(slice(*ends), own)) for ends, own in shared.items())
 
     def _bending(self, constraints: Sequence[ConeConstraint], dz: Array, moves: Keyed) -> Any:

@@ -9,19 +9,22 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..accuracy import accuracy
 from ..cones.semidefinite import Congruence, congruent
-from ..numerics import eigh, embed, in_groups, join, probe, ratio, tiny
+from ..numerics import embed, in_groups, join, one_at_a_time_on_cpu, probe, ratio, tiny
 from ..settings import DERIVATIVE_MEMORY
 from ..svec import Svec
 from . import bordered, kernels
+from .congruences import congruences
 from .krylov import refined
 from .solver import Factors, KKTSolver
 from .system import System
+
+_svd = one_at_a_time_on_cpu(lambda matrix: tuple(jnp.linalg.svd(matrix)[1:]))
 
 
 class _Root(NamedTuple):
@@ -32,8 +35,9 @@ class _Root(NamedTuple):
 
     @classmethod
     def of(cls, scaling: Congruence, shifts: Array) -> "_Root":
-        values, vectors = eigh(scaling.inverse_root.mT @ scaling.inverse_root)
-        values = jnp.maximum(values, accuracy(values).rounding * values[:, -1:])
+        # The eigenvalues of the root's square would lose the small ones in the rounding.
+        roots, rows = jax.vmap(_svd)(scaling.inverse_root)
+        vectors, values = rows.mT, roots**2
         products = values[:, None] * values[:, :, None]
         return cls(vectors, jnp.sqrt(products / (1 + shifts[:, None, None] * products)))
 
@@ -41,8 +45,9 @@ class _Root(NamedTuple):
     def svec(self) -> Svec:
         return Svec(*self.vectors.shape[:2])
 
-    def apply(self, v: Array) -> Array:
-        return self.svec.pack(self.weights * congruent(self.vectors.mT, self.svec.unpack(v)))
+    def apply(self, rows: Array) -> Array:
+        weights = self.svec.pack(self.weights * self.svec.scales.astype(rows.dtype))
+        return weights[None] * congruences(self.vectors.mT, rows)
 
     def transpose(self, v: Array) -> Array:
         return self.svec.pack(congruent(self.vectors, self.weights * self.svec.unpack(v)))
@@ -110,17 +115,14 @@ class Congruent(KKTSolver):
             own = scaling.diagonal() + jnp.abs(diagonal[span])
             stiffness += embed(own, span, like.size)
 
-        def halved(row: Array) -> Array:
-            pairs = zip(roots, self.spans, strict=True)
-            return join([root.apply(row[span]) for root, span in pairs], row)
-
         def column(place: Array) -> Array:
             return product((jnp.arange(like.size) == place).astype(like.dtype))
 
         if others.size:
             rows.insert(0, in_groups(column, others, like.size))
         kept, size = jnp.concatenate(rows), others.size
-        border, scale = in_groups(halved, kept, like.size), lax.rsqrt(stiffness + tiny(like) ** 2)
+        pairs, scale = zip(roots, self.spans, strict=True), lax.rsqrt(stiffness + tiny(like) ** 2)
+        border = jnp.hstack([root.apply(kept[:, span]) for root, span in pairs])
         if not len(kept):
             return Factors(_Reduction(roots, border, None), scale)
         added = -self._sign * kernels.gram(border)
@@ -142,7 +144,7 @@ class Congruent(KKTSolver):
     def _roughly(self, system: System, found: _Reduction, rhs: Array) -> Array:
         (roots, border, factors), others, size = found, self._others, system.signs.size
         pairs = list(zip(roots, self.spans, strict=True))
-        half = self._sign * join([root.apply(rhs[span]) for root, span in pairs], rhs)
+        half = self._sign * join([root.apply(rhs[None, span])[0] for root, span in pairs], rhs)
         given = join([rhs[others], rhs[size:]], rhs)
         kept = embed(given, slice(0, given.size), len(border))
         if factors is not None:

@@ -13,17 +13,20 @@ with the complementarity. What is left has the user's own unknowns and no more.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..cones.base import Scaling
+from ..cones.semidefinite import Congruence
 from ..model.constraint import ConeConstraint, Keyed, zero_variables
 from ..model.problem import Iterate, Problem
-from ..numerics import ratio, varying
+from ..numerics import embed, in_groups, ratio, varying
 from ..reductions import column_multiples, column_products
+from . import kernels
+from .congruences import congruences
 
 
 def _curvatures(problem: Problem, at: Iterate) -> Keyed:
@@ -107,6 +110,16 @@ class Elimination:
         zeros = varying(jnp.zeros_like(self._like)), zero_variables(epigraphs, self._like)
         transposed = jax.linear_transpose(functools.partial(self.follow, constraints), *zeros)
         return transposed(varying((costs, duals)))
+
+    def condensed_matrix(self, c: ConeConstraint) -> Array:
+        """Cᵀ W C on the span of a semidefinite epigraph that reads z alone."""
+        like, root = self._like, cast(Congruence, self.scalings[c.key]).root
+        units = embed(jnp.eye(c.span.stop - c.span.start, dtype=like.dtype), c.span, like.size)
+        rows = in_groups(lambda v: self._by_z[c.key](v).T, varying(units), root.size)
+        moves = jnp.einsum("kcw,wc->kc", rows, self.slopes[c.key])
+        unit = congruences(root, c.cone.identity(like).T.reshape(1, -1)).reshape(1, len(root), -1)
+        halves = congruences(root, rows.reshape(len(rows), -1)).reshape(rows.shape)
+        return kernels.gram((halves - moves[:, :, None] * unit).reshape(len(rows), -1))
 
     def condensed(self, constraints: Sequence[ConeConstraint], dz: Array) -> Array:
         """Σ Cᵀ W C dz, where each C takes the variables along."""

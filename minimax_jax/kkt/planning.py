@@ -79,7 +79,7 @@ def _products(terms: list[_Term], inputs: Lowerable, z: Array, v: Array) -> list
     for name, (span, _, matrix, compliance) in system.rows.items():
         listed = matrix.size if isinstance(matrix, Entries) else 0
         terms.append(_Term(name, span, compliance.size, not callable(matrix), listed))
-    curved = (product(v[span]) for span, product, _ in system.curved.values())
+    curved = (product(v[span]) for span, product, *_ in system.curved.values())
     return [problem.operator.product(z, v), *curved, *(r.apply(v) for r in system.rows.values())]
 
 

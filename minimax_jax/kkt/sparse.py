@@ -45,7 +45,7 @@ class Sparse(KKTSolver):
             own = rows.entries(like, self.plan.get(name))
             yield first + own.rows, rows.span.start + own.columns, rows.sign * own.values
             first += rows.compliance.size
-        for name, (span, product, _) in system.curved.items():
+        for name, (span, product, *_) in system.curved.items():
             own = self.plan[name].symmetric(product, like.dtype)
             yield span.start + own.rows, span.start + own.columns, like[span.start] * own.values
         if jacobian is not None:

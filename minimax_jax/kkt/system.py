@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,7 @@ class Curved(NamedTuple):
     span: slice
     product: LinearMap
     scaling: Congruence | None = None  # if it is just that of some semidefinite variables
+    matrix: Callable[[], Array] | None = None  # if that is quicker than by its columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,7 +102,7 @@ class System:
         size = self.signs.size
         dz, last = self.mask(unknowns[:size]), []
         first = jacobian_product(dz) + self.diagonal * dz
-        for span, product, _ in self.curved.values():
+        for span, product, *_ in self.curved.values():
             first += embed(product(varying(dz[span])), span, size)
         for rows, duals in zip(self.rows.values(), self.per_rows(unknowns).values(), strict=True):
             first += embed(rows.transpose(duals, dz), rows.span, size)
@@ -119,9 +120,9 @@ class System:
         """The signed sum of the curved terms, on the entries `within`."""
         size = within.stop - within.start
         result: Array | float = 0.0
-        for span, product, scaling in self.curved.values():
+        for span, product, _, matrix in self.curved.values():
             units = varying(jnp.eye(span.stop - span.start, dtype=self.signs.dtype))
-            block = scaling.matrix() if scaling else in_groups(product, units, self.widest)
+            block = matrix() if matrix else in_groups(product, units, self.widest)
             own = shifted(span, within.start)
             result += self.signs[span.start] * embed(embed(block, own, size).T, own, size)
         return result

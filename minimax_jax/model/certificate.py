@@ -28,6 +28,7 @@ class Pricing(NamedTuple):
     uncancelled: Array  # about the normal vectors' entries, if no terms cancelled
     slackness: Array  # Σ|νᵀc|, spread over the entries that the constraints push on
     price: Array  # Σ νᵀc, which is at most ⟨u, z − z'⟩ for every z' in the set
+    penalty: Array  # the same, with the values of c as they are, and not as the slopes bound them
     excess: Array  # the part of the slackness by which the epigraphs' slopes miss subgradients
     responses: Keyed  # of each column to a relative change of z
     violation: Array  # the worst column's, as the relative change of z that would explain it
@@ -83,7 +84,7 @@ def price(
     """Sum up `constraints` at z, with what the operator's `own` epigraphs push."""
     force = uncancelled = slackness = jnp.zeros_like(z)
     gain, responses, misses = jnp.zeros((), z.dtype), {}, []
-    excess = gain if own is None else own.excess
+    penalty, excess = gain, gain if own is None else own.excess
     if own is not None:
         uncancelled = own.uncancelled
         slackness = _spread(own.excess, own.uncancelled, slice(0, z.size))
@@ -99,7 +100,7 @@ def price(
             uncancelled += embed(jnp.abs(dual[0]) @ magnitudes(c.matrix), c.span, z.size)
         loss, signed = one_pass([jnp.abs(products), products])
         force, gain = force + direct + push.force, gain + signed - push.excess
-        excess = excess + push.excess if c.inner else excess
+        excess, penalty = excess + push.excess if c.inner else excess, penalty + signed
         slackness += _spread(loss + push.excess, jnp.abs(direct + push.force), c.span)
         responses[c.key] = c.response(z, sizes(z))
         misses.append(jnp.maximum(-c.cone.margin(-values), 0))
@@ -109,4 +110,4 @@ def price(
         relative = ratio(missed, jnp.maximum(join(list(responses.values()), z), missed))
         beyond = jnp.where(relative > accuracy(z).target, missed, 0)
         length, worst = one_pass(norms=[beyond], maxima=[relative])
-    return Pricing(force, uncancelled, slackness, gain, excess, responses, worst, length)
+    return Pricing(force, uncancelled, slackness, gain, penalty, excess, responses, worst, length)

@@ -64,7 +64,7 @@ class Point(NamedTuple):
     @property
     def price(self) -> Scalar:
         """About how much the value gains from breaking the constraints."""
-        return 0.0 if self.pricing is None else jnp.maximum(self.pricing.price, 0)
+        return 0.0 if self.pricing is None else jnp.maximum(self.pricing.penalty, 0)
 
 
 class Cubic(NamedTuple):

@@ -1,12 +1,14 @@
 """Eigenvalues, matrix norms and semidefinite programs, judged by CVXPY and by closed forms."""
 
 import itertools
+import logging
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close, failing, sampled, soak
+from scipy import sparse
 
 from minimax_jax import (
     Constraint,
@@ -17,7 +19,7 @@ from minimax_jax import (
     minimax_solve,
     minimize,
 )
-from testbed import matrix_cases, spectral_cases
+from testbed import matrix_cases, semidefinite, spectral_cases
 from testbed.cases import gaussian
 
 MOST_STEPS = 40
@@ -50,7 +52,7 @@ def test_spellings_and_their_derivatives(name, constrained):
         close(jax.jvp(answer, (data,), (change,))[1], differences(answer, data, change), 2e-4)
 
 
-@pytest.mark.parametrize("name", sampled(matrix_cases.CASES, *matrix_cases.CASES))
+@pytest.mark.parametrize("name", sampled(matrix_cases.CASES, "design", "completion"))
 def test_classic_problems(name):
     solve, data, optimum = matrix_cases.CASES[name]()
     found = solve(data)
@@ -157,10 +159,44 @@ def test_a_concave_eigenvalue_is_not_certified():
     failing(Status.NOT_CONVEX_CONCAVE, minimize, f, 0.0)
 
 
-def test_a_large_matrix_is_eliminated():
+def test_a_large_matrix_is_eliminated(caplog):
     """Its scaling alone would have 820² entries."""
     C = with_spectrum(np.linspace(1, 2, 40))
-    found = minimize(_product, np.eye(40), (C,), x_set=Semidefinite(trace=1))
+    with caplog.at_level(logging.INFO, "minimax_jax"):
+        found = minimize(_product, np.eye(40), (C,), x_set=Semidefinite(trace=1))
     assert found.converged
     close(found.value, 1, 1e-8)
-    assert "semidefinite variables eliminated" in found.explain()
+    assert "semidefinite variables eliminated" in caplog.text
+
+
+def lovasz(order):
+    """Of an odd ring. Its rows are a trace, and one entry for each edge."""
+    edges = [np.outer(*np.eye(order)[[k, k - 1]]) for k in range(order)]
+    F = np.array([np.ones((order, order)), np.eye(order), *(E + E.T for E in edges)])
+    return F, np.eye(1, order + 1)[0], order / (1 + 1 / np.cos(np.pi / order))
+
+
+@soak
+@pytest.mark.parametrize("form", [semidefinite.by_eigenvalues, semidefinite.by_matrices])
+def test_large_programs_with_sparse_rows_and_with_dense_ones(form):
+    F, c, optimum = lovasz(order := 51)
+    basis = np.linalg.qr(gaussian(order, order))[0]
+    for stack in F, basis @ F @ basis.T:
+        sdp = semidefinite.Sdp(c, [(order, order)], [sparse.csr_array(stack.reshape(len(F), -1))])
+        answer = semidefinite.answer_of(form(sdp)())
+        assert semidefinite.verdict(sdp, optimum, answer) == "solved"
+        assert answer.steps <= MOST_STEPS
+
+
+@soak
+def test_derivatives_through_a_stored_pencil():
+    F, c = gaussian(41, 60, 60, seed=1), gaussian(40, seed=2)
+
+    def answer(F):
+        def f(x, F):
+            return jnp.linalg.eigvalsh(spectral_cases.matrix(x, F))[-1] + jnp.sum((x - c / 9) ** 2)
+
+        return jnp.append((found := minimize(f, np.zeros(40), (F,))).x, found.value)
+
+    change = gaussian(*F.shape, seed=3)
+    close(jax.jvp(answer, (F,), (change,))[1], differences(answer, F, change), 1e-4)

@@ -95,6 +95,7 @@ def test_empty_and_unbounded_sets():
     close(jax.vmap(value)(slopes, limits), [2, np.inf, -np.inf])
 
 
+@soak
 def test_both_players_may_face_one():
     A, c = gaussian(4, 4, seed=2), gaussian(4, seed=3)
 
@@ -113,7 +114,9 @@ def test_both_players_may_face_one():
         (y, -found.x @ A, c, 0.5, found.y),
     ):
         risk = weight * cp.sum_largest(cp.abs(own + shift), 2)
-        cp.Problem(cp.Minimize(risk + np.asarray(slope) @ own + cp.sum_squares(own))).solve(cp.CLARABEL)
+        cp.Problem(cp.Minimize(risk + np.asarray(slope) @ own + cp.sum_squares(own))).solve(
+            cp.CLARABEL
+        )
         close(answer, own.value, 1e-5)
 
 

@@ -57,3 +57,11 @@ def test_only_an_option_that_is_refused_or_the_users_own_is_dropped(monkeypatch)
     accepted = quick.quick_options.__wrapped__()
     assert not accepted.keys() & {"xla_no_such_option", "xla_disable_hlo_passes"}
     assert "xla_backend_optimization_level" in accepted
+
+
+def test_only_the_main_loop_counts_for_every_step():
+    def program(x):
+        return jax.lax.while_loop(lambda v: v[0] < 1, jnp.exp, jnp.tile(x, 10)[:1000])
+
+    jaxpr = jax.make_jaxpr(program)(jnp.ones(1000)).jaxpr
+    close(builds._entries(jaxpr, 101) - builds._entries(jaxpr, 1), 100_000, 1000)

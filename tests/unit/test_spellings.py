@@ -11,7 +11,7 @@ from jax import lax
 from minimax_jax.atoms.expression import Function, groups_of, least
 from minimax_jax.atoms.lowering import trace_atoms
 from minimax_jax.atoms.survey import survey
-from testbed import cases, kink_cases
+from testbed import cases, kink_cases, spectral_cases
 
 A, B = kink_cases.regression(40, 10)
 
@@ -120,3 +120,26 @@ def test_spellings(h, names):
 )
 def test_a_clip_that_only_guards_a_curve_is_not_lifted(guarded):
     assert kinks_of(lambda x: guarded(x).sum()) == []
+
+
+def spectral(function):
+    F = spectral_cases.data("largest", 0).F
+    return kinks_of(lambda x: function(spectral_cases.matrix(x[: len(F) - 1], F)))
+
+
+@pytest.mark.parametrize("name", spectral_cases.SPELLINGS)
+def test_spectral_spellings(name):
+    assert any("eigenvalue" in kink for kink in spectral(spectral_cases.SPELLINGS[name][0]))
+
+
+@pytest.mark.parametrize(
+    "smooth",
+    [
+        lambda M: -jnp.linalg.slogdet(M + 20 * jnp.eye(len(M)))[1],
+        lambda M: -jax.scipy.special.entr(20 + jnp.linalg.eigvalsh(M)).sum(),
+        lambda M: jax.nn.logsumexp(jnp.linalg.eigvalsh(M)),
+        lambda M: jnp.sum(jnp.linalg.svdvals(M) ** 2),
+    ],
+)
+def test_a_smooth_function_of_the_whole_spectrum_stays_as_written(smooth):
+    assert spectral(smooth) == []
