@@ -16,6 +16,8 @@ nav:
   - Manual:
       - Sets: docs/sets.md
       - Kinks: docs/kinks.md
+      - Eigenvalues: docs/matrices.md
+      - Worst cases: docs/worst_cases.md
       - Solutions: docs/solutions.md
       - Transformations: docs/transformations.md
       - Methods: docs/methods.md

@@ -7,7 +7,7 @@ from ..trace.graph import Graph, Step
 from ..trace.primitives import Kind, jax_function
 from ..trace.program import Traced
 from ..unstable import source_info_util
-from .facts import POLYHEDRAL, Facts, bodies_of
+from .facts import POLYHEDRAL, SPECTRAL, Facts, bodies_of
 from .lifting import Lifting
 from .rules import recognise
 from .sorting import INNER_RUNS
@@ -28,10 +28,11 @@ _BY_METHOD = "use a Newton method without rho or minimizer"
 _REWRITES = {
     "sqrt": "write it as the norm of an affine array",
     "sort": "use the sorted entries in sums alone, with weights that never fall",
-    "eigh": "play against Semidefinite(trace=1) for the largest eigenvalue",
+    "eigh": "use the largest or the least value, or sums of those, and no vectors",
 }
 _REWRITES |= dict.fromkeys(("pow", "norm", "hypot", "cbrt"), _REWRITES["sqrt"])
 _REWRITES["top_k"] = _REWRITES["sort"]
+_REWRITES["svd"] = _REWRITES["eigh"]
 
 
 def _suspects(graph: Graph, steps: list[Step], rewrite: str | None) -> Iterator[tuple[Step, str]]:
@@ -50,7 +51,7 @@ def _suspects(graph: Graph, steps: list[Step], rewrite: str | None) -> Iterator[
 
 def _rewrite(step: Step) -> str:
     """An atom is only left for the sake of what reads it."""
-    is_atom = step.name in POLYHEDRAL or (step.name == "norm" and recognise(step))
+    is_atom = step.name in POLYHEDRAL + SPECTRAL or (step.name == "norm" and recognise(step))
     return _BY_VARIABLE if is_atom else _REWRITES.get(step.name, _BY_MAXIMUM)
 
 

@@ -17,7 +17,9 @@ def double(monkeypatch):
     """It returns twice its argument, and whether the quick build ran, which takes a second."""
     monkeypatch.setenv("XLA_FLAGS", "")
     clock, runs = itertools.count(), []
-    function = builds.Builds(lambda _, x: 2 * x)
+    function = builds.Builds(
+        lambda _, x: jax.lax.while_loop(lambda v: v[0] < 2, lambda v: 2 * v, x)
+    )
     quick = function._quick
     function._quick = lambda *data: (runs.append(data), quick(*data))[1]
     monkeypatch.setattr(builds, "time", type("Clock", (), {"perf_counter": clock.__next__}))
