@@ -152,14 +152,27 @@ def if_any(condition: Array, compute: Callable[[], T], otherwise: Callable[[], T
     return lax.cond(needed, lambda: varying(compute()), lambda: varying(otherwise()))
 
 
-def in_groups(function: Callable[[Array], Array], rows: Any, widest: int) -> Array:
-    """`vmap`, in bounded memory."""
+def by_groups(function: Callable[[Array], Array], rows: Any, widest: int) -> Array:
+    """A function that takes each of some rows to a row, in bounded memory."""
     groups = -(-len(rows) * widest // _MOST_ENTRIES)
     if groups <= 1:
-        return jax.vmap(function)(rows)
+        return function(rows)
     size = -(-len(rows) // groups)  # equal groups, so that one copy of the function is compiled
-    padded = jnp.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1))
-    return lax.map(function, padded, batch_size=size)[: len(rows)]
+    shape = jax.eval_shape(function, rows[:size])
+
+    def fill(group: Array, found: Array) -> Array:
+        start = jnp.minimum(group * size, len(rows) - size)
+        own = function(lax.dynamic_slice_in_dim(rows, start, size))
+        return lax.dynamic_update_slice_in_dim(found, own, start, 0)
+
+    empty = jnp.zeros((len(rows), *shape.shape[1:]), shape.dtype)
+    rows, empty = varying((jnp.asarray(rows), empty))
+    return lax.fori_loop(0, groups, fill, empty)  # type: ignore[no-any-return]
+
+
+def in_groups(function: Callable[[Array], Array], rows: Any, widest: int) -> Array:
+    """`vmap`, in bounded memory."""
+    return by_groups(jax.vmap(function), rows, widest)
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -21,7 +21,7 @@ from .sparse import Plan, Sparse
 _ALWAYS_DENSE = 1500  # unknowns in the factorised matrix; that takes a fraction of a second
 _DATA_MULTIPLE = 4  # a matrix this many times as large as the data needs memory of the same order
 _WHOLE = 128  # unknowns; up to here, elimination saves little time
-_WHOLE_IN_FLOAT32 = 512  # it has fewer digits to lose, so accuracy is worth more time
+_WHOLE_IF_DELICATE = 512  # float32 and a matrix's scaling leave few digits to lose
 _WHOLE_IF_BARE = 1200  # elimination would rest on raised pivots, and a derivative needs one LU
 
 
@@ -44,7 +44,7 @@ def _whole_up_to(problem: Problem, block: int, exact: bool) -> int:
     if exact and problem.structure.zero[block]:  # nothing at all would stand on the diagonal
         return _WHOLE_IF_BARE
     if problem.operator.layouts[0].dtype != jnp.float64:
-        return _WHOLE_IN_FLOAT32
+        return _WHOLE_IF_DELICATE
     game = all(problem.structure.diagonal) and _on_simplices(problem.domain)
     return 0 if game and not exact else _WHOLE
 
@@ -98,7 +98,7 @@ def _congruent(problem: Problem, sizes: _Sizes) -> Congruent | None:
     kept = sizes.unknowns - entries + bounded * orders
     if 2 * kept * sizes.row_bytes > costs.MEMORY_LIMIT or kept > entries:
         return None
-    if entries <= _WHOLE or (not exact and sizes.kept <= _ALWAYS_DENSE):
+    if entries <= _WHOLE or sizes.kept <= (_WHOLE_IF_DELICATE if exact else _ALWAYS_DENSE):
         return None
     return Congruent(operator, tuple(c.span for c in own), bounded, exact)
 

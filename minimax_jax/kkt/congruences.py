@@ -1,11 +1,12 @@
 """Take many packed matrices Aₖ to B Aₖ Bᵀ, which is most of the work of a semidefinite step."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..cones.semidefinite import congruent
-from ..numerics import if_any, in_groups
+from ..numerics import if_any
 from ..svec import Svec
 
 _LARGE = 32  # an order; below, the products take less time than a look at the entries
@@ -20,7 +21,7 @@ def congruences(basis: Array, rows: Array) -> Array:
     svec = Svec(*basis.shape[:2])
 
     def of_any(rows: Array) -> Array:
-        return in_groups(lambda v: svec.pack(congruent(basis, svec.unpack(v))), rows, basis.size)
+        return jax.vmap(lambda v: svec.pack(congruent(basis, svec.unpack(v))))(rows)
 
     if svec.count > 1 or svec.order < _LARGE or len(rows) <= _FULL_ROWS:
         return of_any(rows)
@@ -30,8 +31,8 @@ def congruences(basis: Array, rows: Array) -> Array:
         i, j = (jnp.asarray(v, np.int32) for v in np.tril_indices(svec.order))
         scales = jnp.where(i == j, 0.5**0.5, 1).astype(rows.dtype)
         places = jnp.where(rows != 0, jnp.arange(svec.width, dtype=np.int32)[None], 0).max(1)
-        first, second, a, b = basis[0][i].T, basis[0][j].T, i[places], j[places]
-        sums = first[a] * second[b] + first[b] * second[a]
+        first, second = basis[0][:, i[places]], basis[0][:, j[places]]
+        sums = (first[i] * second[j] + second[i] * first[j]).T
         found = (rows.sum(1) * scales[places])[:, None] * scales[None] * sums
         return found.at[fullest[:-1]].set(of_any(rows[fullest[:-1]]))
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..cones.semidefinite import Congruence, congruent
-from ..numerics import embed, in_groups, join, one_at_a_time_on_cpu, probe, ratio, tiny
+from ..numerics import by_groups, embed, in_groups, join, one_at_a_time_on_cpu, probe, ratio, tiny
 from ..settings import DERIVATIVE_MEMORY
 from ..svec import Svec
 from . import bordered, kernels
@@ -47,7 +47,9 @@ class _Root(NamedTuple):
 
     def apply(self, rows: Array) -> Array:
         weights = self.svec.pack(self.weights * self.svec.scales.astype(rows.dtype))
-        return weights[None] * congruences(self.vectors.mT, rows)
+        return by_groups(
+            lambda v: weights[None] * congruences(self.vectors.mT, v), rows, self.vectors.size
+        )
 
     def transpose(self, v: Array) -> Array:
         return self.svec.pack(congruent(self.vectors, self.weights * self.svec.unpack(v)))

@@ -23,7 +23,7 @@ from ..cones.base import Scaling
 from ..cones.semidefinite import Congruence
 from ..model.constraint import ConeConstraint, Keyed, zero_variables
 from ..model.problem import Iterate, Problem
-from ..numerics import embed, in_groups, ratio, varying
+from ..numerics import by_groups, ratio, varying
 from ..reductions import column_multiples, column_products
 from . import kernels
 from .congruences import congruences
@@ -114,12 +114,16 @@ class Elimination:
     def condensed_matrix(self, c: ConeConstraint) -> Array:
         """Cᵀ W C on the span of a semidefinite epigraph that reads z alone."""
         like, root = self._like, cast(Congruence, self.scalings[c.key]).root
-        units = embed(jnp.eye(c.span.stop - c.span.start, dtype=like.dtype), c.span, like.size)
-        rows = in_groups(lambda v: self._by_z[c.key](v).T, varying(units), root.size)
-        moves = jnp.einsum("kcw,wc->kc", rows, self.slopes[c.key])
         unit = congruences(root, c.cone.identity(like).T.reshape(1, -1)).reshape(1, len(root), -1)
-        halves = congruences(root, rows.reshape(len(rows), -1)).reshape(rows.shape)
-        return kernels.gram((halves - moves[:, :, None] * unit).reshape(len(rows), -1))
+
+        def halves(places: Array) -> Array:
+            units = (places[:, None] == jnp.arange(like.size)[None]).astype(like.dtype)
+            rows = jax.vmap(self._by_z[c.key])(varying(units)).mT
+            moves = jnp.einsum("kcw,wc->kc", rows, self.slopes[c.key])
+            found = congruences(root, rows.reshape(len(rows), -1)).reshape(rows.shape)
+            return (found - moves[:, :, None] * unit).reshape(len(rows), -1)
+
+        return kernels.gram(by_groups(halves, jnp.arange(c.span.start, c.span.stop), root.size))
 
     def condensed(self, constraints: Sequence[ConeConstraint], dz: Array) -> Array:
         """Σ Cᵀ W C dz, where each C takes the variables along."""
