@@ -22,7 +22,7 @@ def _least(goal, limits=()):
     return cp.Problem(cp.Minimize(goal), list(limits)).solve(cp.CLARABEL)
 
 
-def _laplacian(order, seed):
+def laplacian(order, seed):
     edges = np.triu(np.random.default_rng(seed).random((order, order)) < 0.5, 1)
     edges = 1.0 * (edges + edges.T)
     return np.diag(edges.sum(1)) - edges
@@ -82,7 +82,7 @@ def max_cut(seed=0, order=12):
         sets = Semidefinite() & Box(2 * np.eye(order) - 1, 1.0)
         return minimize(lambda X: -jnp.vdot(L, X) / 4, jnp.eye(order), x_set=sets)
 
-    L, X = _laplacian(order, seed), cp.Variable((order, order), PSD=True)
+    L, X = laplacian(order, seed), cp.Variable((order, order), PSD=True)
     return Case(solve, L, _least(-cp.trace(L @ X) / 4, [cp.diag(X) == 1]))
 
 
@@ -93,7 +93,7 @@ def isolated_vertex(seed=0, order=12):
         above = Constraint(lambda x: eigvalsh(L / 4 - jnp.diag(x))[-1])
         return minimize(jnp.sum, jnp.zeros(order), x_set=above)
 
-    L, x = np.pad(_laplacian(order - 2, seed), 1), cp.Variable(order)
+    L, x = np.pad(laplacian(order - 2, seed), 1), cp.Variable(order)
     return Case(solve, L, _least(cp.sum(x), [cp.diag(x) >> L / 4]))
 
 

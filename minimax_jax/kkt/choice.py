@@ -19,6 +19,7 @@ from .solver import KKTSolver
 from .sparse import Plan, Sparse
 
 _ALWAYS_DENSE = 1500  # unknowns in the factorised matrix; that takes a fraction of a second
+_DENSE_IF_STIFF = 6000  # the same, if Krylov steps would stall; that takes a second or two
 _DATA_MULTIPLE = 4  # a matrix this many times as large as the data needs memory of the same order
 _WHOLE = 128  # unknowns; up to here, elimination saves little time
 _WHOLE_IF_DELICATE = 512  # float32 and a matrix's scaling leave few digits to lose
@@ -70,11 +71,16 @@ class _Sizes:
         self.kept = self.unknowns - (0 if self.block is None else layouts[self.block].size)
         self.stored = sum(2 * c.matrix.size for c in problem.constraints if c.matrix is not None)
         self.work = problem.structure.work + self.stored  # the entries that one product reads
+        cones = {
+            c.cone.of_matrices for c in problem.constraints if c.epigraph or c.cone.of_matrices
+        }
+        # Kinks and a matrix's cone are stiff in different bases, so no preconditioner suits both.
+        self.always = _DENSE_IF_STIFF if len(cones) > 1 else _ALWAYS_DENSE
         self.row_bytes = self.unknowns * layouts[0].dtype.itemsize
 
     def affordable(self, rows: int) -> bool:
         fits = 2 * rows * self.row_bytes <= costs.MEMORY_LIMIT
-        return fits and (rows <= _ALWAYS_DENSE or _like_dense_rows(self.work, rows, self.unknowns))
+        return fits and (rows <= self.always or _like_dense_rows(self.work, rows, self.unknowns))
 
 
 def _congruent(problem: Problem, sizes: _Sizes) -> Congruent | None:
@@ -98,7 +104,7 @@ def _congruent(problem: Problem, sizes: _Sizes) -> Congruent | None:
     kept = sizes.unknowns - entries + bounded * orders
     if 2 * kept * sizes.row_bytes > costs.MEMORY_LIMIT or kept > entries:
         return None
-    if entries <= _WHOLE or sizes.kept <= (_WHOLE_IF_DELICATE if exact else _ALWAYS_DENSE):
+    if entries <= _WHOLE or sizes.kept <= (_WHOLE_IF_DELICATE if exact else sizes.always):
         return None
     return Congruent(operator, tuple(c.span for c in own), bounded, exact)
 
@@ -134,7 +140,8 @@ def choose(
     hessian = "dense" if operator.signs is None else hessian
     if plan is not None:
         return Sparse.at(operator, z, plan), "sparse, on the host"
-    if hessian in ("auto", "dense") and (congruent := _congruent(problem, sizes)):
+    congruent = _congruent(problem, sizes)
+    if congruent and (hessian == "auto" or (hessian == "dense" and congruent.exact)):
         return congruent, "semidefinite variables eliminated, and a dense factorisation of the rest"
     if hessian == "dense" and (needed := kept * sizes.row_bytes) > costs.MEMORY_LIMIT:
         raise ValueError(

@@ -231,10 +231,12 @@ class NewtonSystem:
             else jnp.zeros(kept_rows(c), like.dtype)
             for c in problem.constraints
         ]
-        first = join([problem.mask(rhs.z - force), *last], like)
+        first = join([problem.mask(rhs.z) - force, *last], like)
         unknowns, products = solve(embed(first, slice(0, first.size), system.size))
 
-        dz, found = problem.mask(unknowns[: like.size]), system.per_rows(unknowns)
+        dz, found = unknowns[: like.size], system.per_rows(unknowns)
+        # A matrix's scaling would magnify what a pinned entry's mask drops. Its slack takes that up.
+        dz = dz if problem.cone.has_matrices else problem.mask(dz)
         kept = {c.key: found[f"rows {c.key}"][None] for c in filter(kept_rows, problem.constraints)}
         moves, changes, duals, _, loads = respond(dz, kept)
         slacks: Keyed = {}
@@ -250,7 +252,8 @@ class NewtonSystem:
                 moves[key] -= sag
                 changes[key] += c.cone.identity(like) * sag[None]
             slacks[key] = inner.shifted(c, p[key] - changes[key], duals[key])
-        return Iterate(dz, moves, problem.join(slacks, like), problem.join(duals, like)), products
+        pairs = problem.join(slacks, like), problem.join(duals, like)
+        return Iterate(problem.mask(dz), moves, *pairs), products
 
     def solve_twice(
         self, solve: Solve, rhs: Iterate, stationarity: Callable[[Iterate], Any], once: Array | bool

@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..cones.semidefinite import Congruence, congruent
-from ..numerics import by_groups, embed, in_groups, join, one_at_a_time_on_cpu, probe, ratio, tiny
-from ..settings import DERIVATIVE_MEMORY
+from ..numerics import by_groups, embed, in_groups, join, one_at_a_time_on_cpu, probe, tiny
+from ..reductions import norm
+from ..settings import DERIVATIVE_MEMORY, INEXACT, SOLVED
 from ..svec import Svec
 from . import bordered, kernels
 from .congruences import congruences
 from .krylov import refined
 from .solver import Factors, KKTSolver
-from .system import System
+from .system import Curved, LinearMap, System
 
 _svd = one_at_a_time_on_cpu(lambda matrix: tuple(jnp.linalg.svd(matrix)[1:]))
 
@@ -58,6 +59,7 @@ class _Root(NamedTuple):
 class _Reduction(NamedTuple):
     roots: list[_Root]
     border: Array  # a row for each kept unknown, with R applied
+    diagonal: Array  # what the roots and the rows of bounds take as added to the scaling
     factors: bordered.Pivoted | None
 
 
@@ -66,6 +68,8 @@ class Congruent(KKTSolver):
     spans: tuple[slice, ...]  # of the matrices, all in one block
     bounded: bool  # whether bounds may hold some of their entries
     exact: bool  # whether nothing but the scaling and the regularisation acts on them
+
+    pins_by_rows = True
 
     @property
     def evaluates(self) -> bool:
@@ -86,32 +90,42 @@ class Congruent(KKTSolver):
         """A shift for each matrix, and as rows the entries of the diagonal that most exceed it."""
         own = diagonal[span].reshape(svec.count, svec.width)
         if not self.bounded:
-            return own.mean(1), jnp.zeros((0, diagonal.size), own.dtype), own[0, :0]
+            return jnp.maximum(own.mean(1), 0), jnp.zeros((0, diagonal.size), own.dtype), own[0, :0]
         if system.free is not None:
             own = jnp.where(system.free[span].reshape(own.shape), own, jnp.inf)
         tops, places = lax.top_k(own.ravel(), svec.count * svec.order)
-        shifts = jnp.median(jnp.where(jnp.isfinite(own), own, 0), 1)
+        shifts = jnp.median(jnp.where(jnp.isfinite(own) & (own > 0), own, 0), 1)
         rows = (span.start + places[:, None] == jnp.arange(diagonal.size)[None]).astype(own.dtype)
         return shifts, rows, 1 / jnp.maximum(tops - shifts[places // svec.width], tiny(own))
 
-    def factor(self, jacobian: Any, system: System) -> Factors:
-        terms = {n: c for n, c in system.curved.items() if c.scaling and c.span in self.spans}
-        scalings = {term.span.start: term.scaling for term in terms.values()}
-        rest = {name: term for name, term in system.curved.items() if name not in terms}
-        without = dataclasses.replace(system, rows={}, curved=rest)
-        product = functools.partial(without.product, functools.partial(self.product, jacobian))
+    def _is_eliminated(self, term: Curved) -> bool:
+        return term.scaling is not None and term.span in self.spans
 
+    def _rest(self, jacobian: Any, system: System) -> LinearMap:
+        """The signed product without the scalings and the rows."""
+        rest = {name: term for name, term in system.curved.items() if not self._is_eliminated(term)}
+        without = dataclasses.replace(system, rows={}, curved=rest)
+        return functools.partial(without.product, functools.partial(self.product, jacobian))
+
+    def factor(self, jacobian: Any, system: System) -> Factors:
+        terms, product = (
+            filter(self._is_eliminated, system.curved.values()),
+            self._rest(jacobian, system),
+        )
+        scalings = {term.span.start: term.scaling for term in terms}
         like, others, diagonal = system.signs, self._others, system.diagonal
         if not self.exact:  # a random vector finds a diagonal, and otherwise the mean of one
             inside = jnp.sign(probe(like)).at[others].set(0)
             diagonal = self._sign * inside * product(inside)
         roots, rows, last = [], [system.row_matrix()], [-system.row_signs * system.compliance]
-        stiffness = jnp.zeros_like(like)
+        stiffness = modelled = jnp.zeros_like(like)
         for span in self.spans:
             scaling: Any = scalings[span.start]
             svec = Svec(*scaling.factor.shape[:2])
             shifts, heavy, compliance = self._uneven(system, diagonal, span, svec)
-            roots.append(_Root.of(scaling, jnp.maximum(shifts, 0)))
+            roots.append(_Root.of(scaling, shifts))
+            modelled += embed(jnp.repeat(shifts, svec.width), span, like.size)
+            modelled += jnp.where(compliance > 0, 1 / compliance, 0) @ heavy
             rows.append(self._sign * heavy)
             last.append(-self._sign * compliance)
             own = scaling.diagonal() + jnp.abs(diagonal[span])
@@ -126,7 +140,7 @@ class Congruent(KKTSolver):
         pairs, scale = zip(roots, self.spans, strict=True), lax.rsqrt(stiffness + tiny(like) ** 2)
         border = jnp.hstack([root.apply(kept[:, span]) for root, span in pairs])
         if not len(kept):
-            return Factors(_Reduction(roots, border, None), scale)
+            return Factors(_Reduction(roots, border, modelled, None), scale)
         added = -self._sign * kernels.gram(border)
         of_bounds = jnp.full(len(kept) - size - last[0].size, -self._sign, like.dtype)
         last_signs = join([-system.row_signs, of_bounds], like)
@@ -141,34 +155,51 @@ class Congruent(KKTSolver):
         lengths = jnp.sum((kept * scale.at[others].set(factors.scale[:size])[None]) ** 2, 1)
         of_rows = lax.rsqrt(lengths[size:] + jnp.abs(join(last, like)) + tiny(like) ** 2)
         scale = join([scale.at[others].set(factors.scale[:size]), of_rows[: last[0].size]], like)
-        return Factors(_Reduction(roots, border, factors), scale)
+        return Factors(_Reduction(roots, border, modelled, factors), scale)
 
-    def _roughly(self, system: System, found: _Reduction, rhs: Array) -> Array:
-        (roots, border, factors), others, size = found, self._others, system.signs.size
-        pairs = list(zip(roots, self.spans, strict=True))
-        half = self._sign * join([root.apply(rhs[None, span])[0] for root, span in pairs], rhs)
-        given = join([rhs[others], rhs[size:]], rhs)
-        kept = embed(given, slice(0, given.size), len(border))
-        if factors is not None:
-            kept = factors.solve(kept - border @ half)
-            half -= self._sign * (kept @ border)
+    def _halved(self, found: _Reduction, forces: Array) -> Array:
+        pairs = zip(found.roots, self.spans, strict=True)
+        return self._sign * join(
+            [root.apply(forces[None, span])[0] for root, span in pairs], forces
+        )
+
+    def _modelled(self, system: System, found: _Reduction, half: Array, given: Array) -> Array:
+        """The solution without what the roots leave out. `given` is for the kept unknowns."""
+        others, size = self._others, system.signs.size
+        kept = embed(given, slice(0, given.size), len(found.border))
+        if found.factors is not None:
+            kept = found.factors.solve(kept - found.border @ half)
+            half -= self._sign * (kept @ found.border)
         dz = jnp.zeros_like(system.signs).at[others].set(kept[: others.size])
-        for root, span in pairs:
+        for root, span in zip(found.roots, self.spans, strict=True):
             own, half = jnp.split(half, [span.stop - span.start])
             dz += embed(root.transpose(own), span, size)
-        return join([system.mask(dz), kept[others.size : given.size]], rhs)
+        return join([dz, kept[others.size : given.size]], given)
 
     def _solve_signed(
         self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any
     ) -> Any:
-        roughly, scale = functools.partial(self._roughly, system, factors.data), factors.scale
+        found, size, product = factors.data, system.signs.size, self._rest(jacobian, system)
+        half, given = self._halved(found, rhs), system.mask(rhs[:size])[self._others]
+        given = join([given, rhs[size:]], rhs)
+        first = self._modelled(system, found, half, given)
         if self.exact:
-            return roughly(rhs), 0
-        product = functools.partial(system.product, functools.partial(self.product, jacobian))
-        scaled, _ = refined(
-            lambda v: scale * product(scale * v),
-            lambda defect: ratio(roughly(ratio(defect, scale)), scale),
-            scale * rhs,
+            return first, 0
+
+        # A product with the scaling itself would drown the defect in rounding.
+        def left_out(solution: Array) -> Array:
+            dz = system.mask(solution[:size]).at[self._others].set(0)
+            return self._halved(found, product(dz) - self._sign * found.diagonal * dz)
+
+        def change(half: Array) -> Array:
+            return self._modelled(system, found, half, 0 * given)
+
+        enough = jnp.where(rough, INEXACT, SOLVED) * norm(half)
+        correction, _ = refined(
+            lambda v: v + left_out(change(v)),
+            lambda v: v,
+            left_out(first),
             DERIVATIVE_MEMORY,
+            enough,
         )
-        return scale * scaled, 0
+        return first - change(correction), 0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..accuracy import accuracy
-from ..numerics import epsilon, loop, probe, ratio, select, varying
+from ..numerics import Scalar, epsilon, loop, probe, ratio, select, varying
 from ..reductions import norm
 from ..settings import DERIVATIVE_MEMORY, PROGRESS
 
@@ -45,12 +45,17 @@ class _State(NamedTuple):
 
 
 def refined(
-    product: Callable[[Array], Array], solve: Callable[[Array], Array], rhs: Array, memory: int
+    product: Callable[[Array], Array],
+    solve: Callable[[Array], Array],
+    rhs: Array,
+    memory: int,
+    enough: Scalar = 0,
 ) -> tuple[Array, Array]:
     """The solution by generalised conjugate residuals, and its relative residual.
 
     The matrix's norm must be about 1. It takes a step for each direction that the damping swamps,
-    so this gives up after `memory` steps without progress.
+    so this gives up after `memory` steps without progress. It stops at a residual whose length is
+    small `enough`.
     """
     size, eps = norm(rhs), epsilon(rhs)
 
@@ -72,7 +77,7 @@ def refined(
             last.steps.at[slot].set(step),
             last.images.at[slot].set(image),
             select(found.error < PROGRESS * last.best.error, found, last.best),
-            ~(error > accuracy(rhs).noise + noise),
+            ~(error > accuracy(rhs).noise + noise + ratio(enough, size)),
         )
 
     def unfinished(last: _State) -> Array:
@@ -81,6 +86,8 @@ def refined(
         )
 
     none, zero = jnp.zeros_like(rhs, shape=(memory, rhs.size)), jnp.int32(0)
-    first = _State(zero, none[0], rhs, none, none, _Best(zero, none[0], jnp.sign(size)), size == 0)
+    first = _State(
+        zero, none[0], rhs, none, none, _Best(zero, none[0], jnp.sign(size)), size <= enough
+    )
     best = loop(unfinished, advance, first).best
     return best.solution, best.error

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -35,6 +36,8 @@ class KKTSolver(abc.ABC):
 
     factorises: ClassVar[bool] = True
     stores_products: ClassVar[bool] = False  # whether `product` reads a matrix, and does not call F
+    # Such rows' duals stay small, and so accurate, only if the pinned entries keep their forces.
+    pins_by_rows: ClassVar[bool] = False
 
     @property
     def evaluates(self) -> bool:
@@ -67,6 +70,10 @@ class KKTSolver(abc.ABC):
         self, jacobian: Any, system: System, factors: Factors, rough: Array | bool, rhs: Array
     ) -> tuple[Array, Array | int]:
         """A `rough` solve may stop at half the digits, where that saves work."""
+        if system.free is not None and not self.pins_by_rows:
+            rhs = jnp.where(
+                jnp.pad(system.free, (0, rhs.size - system.free.size), constant_values=True), rhs, 0
+            )
         signs = join([system.signs, system.row_signs], rhs)
         before, after = (1.0, signs) if system.transposed else (signs, 1.0)
         solution, products = self._solve_signed(jacobian, system, factors, before * rhs, rough)

@@ -200,3 +200,27 @@ def test_derivatives_through_a_stored_pencil():
 
     change = gaussian(*F.shape, seed=3)
     close(jax.jvp(answer, (F,), (change,))[1], differences(answer, F, change), 1e-4)
+
+
+@soak
+def test_a_box_may_pin_the_diagonal_of_a_large_matrix():
+    solve, L, optimum = matrix_cases.max_cut(order=56)
+    found = solve(L)
+    assert found.converged
+    assert found.stats.steps <= MOST_STEPS
+    close(found.value / optimum, 1, 1e-7)
+
+
+@soak
+def test_a_large_graphical_lasso_meets_its_optimality_condition():
+    samples = gaussian(200, 56)
+    S = samples.T @ samples / len(samples)
+
+    def f(X):
+        return jnp.vdot(S, X) - jnp.linalg.slogdet(X)[1] + jnp.abs(X).sum() / 10
+
+    found = minimize(f, np.eye(56), x_set=Semidefinite())
+    pull, held = 10 * (np.linalg.inv(found.x) - S), abs(found.x) < 1e-6
+    assert found.converged
+    assert 0 < abs(pull[held]).max() <= 1 + 1e-5
+    close(pull[~held], np.sign(found.x)[~held], 1e-4)
