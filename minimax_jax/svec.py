@@ -1,10 +1,15 @@
 """Symmetric matrices as vectors."""
 
 import dataclasses
+import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+# Or each of hundreds of uses would write its own copy of the indices into the program.
+_shared = functools.partial(jax.jit, static_argnums=0, inline=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,14 +47,24 @@ class Svec:
     def scales(self) -> np.ndarray:
         return np.where(np.eye(self.order), 1, 0.5**0.5)[None]
 
+    def _scales(self, like: Array) -> Array:
+        return jnp.where(jnp.eye(self.order, dtype=bool), 1, 0.5**0.5).astype(like.dtype)[None]
+
+    @_shared
+    def identity(self) -> Array:
+        """Where each packed identity is 1."""
+        return jnp.broadcast_to(self.diagonal, (self.count, self.width))
+
+    @_shared
     def unpack(self, v: Array) -> Array:
         whole = v.reshape(self.count, self.width)[:, self._own_places]
-        return whole.reshape(self.count, self.order, self.order) * self.scales.astype(v.dtype)
+        return whole.reshape(self.count, self.order, self.order) * self._scales(v)
 
+    @_shared
     def pack(self, matrices: Array) -> Array:
         """The transpose of `unpack`, which drops any part that is not symmetric."""
         stack = matrices.reshape(self.count, self.order, self.order)
-        stack = (stack + stack.mT) * (0.5 / self.scales).astype(stack.dtype)
+        stack = (stack + stack.mT) * (0.5 / self._scales(stack))
         lower = np.flatnonzero(np.tri(self.order)).astype(np.int32)
         return stack.reshape(self.count, -1)[:, lower].ravel()
 

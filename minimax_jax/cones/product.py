@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -96,7 +96,10 @@ class Product(Cone):
     def project(self, v: Array) -> Array:
         return self._map(lambda cone, own: cone.project(own), v)
 
-    def scaling(self, slack: Array, dual: Array) -> Scaling:
+    def scaling(self, slack: Array, dual: Array, known: Mapping[Cone, Scaling] = {}) -> Scaling:
+        """Those of some members may be `known`."""
         parts = (split(v, [cone.shape for cone in self.members]) for v in (slack, dual))
         pairs = zip(self.members, *parts, strict=True)
-        return _Blocks(self.members, [cone.scaling(*pair) for cone, *pair in pairs])
+        return _Blocks(
+            self.members, [known.get(cone) or cone.scaling(*pair) for cone, *pair in pairs]
+        )

@@ -96,7 +96,7 @@ class SemidefiniteCone(Cone):
     of_matrices = True
 
     def _unit(self, like: Array) -> Array:
-        return jnp.broadcast_to(_svec(self.shape).diagonal.T.astype(like.dtype), self.shape)
+        return _svec(self.shape).identity().T.astype(like.dtype)
 
     def identity(self, like: Array) -> Array:
         return self.masked(self._unit(like))

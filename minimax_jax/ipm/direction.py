@@ -1,12 +1,13 @@
 """One primal-dual predictor-corrector Newton step through the interior of the cone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..cones.base import Cone, Scaling
 from ..model.constraint import Keyed
 from ..model.problem import Iterate, Problem
 from ..numerics import Scalar, loop, select, tiny
@@ -77,6 +78,7 @@ def newton_direction(
     solve: Callable[[Array | bool, Iterate], tuple[Iterate, Array | int]],
     limits: tuple[Scalar, Scalar],
     correctors: int,
+    scalings: Mapping[Cone, Scaling] = {},
 ) -> tuple[Direction, Array]:
     """Mehrotra's direction, aiming at a complementarity within `limits`.
 
@@ -85,7 +87,7 @@ def newton_direction(
     sets the correctors' targets. Also returns the products with the Jacobian that it spent.
     """
     cone, current = problem.cone, complementarity(at)
-    scaling, identity = cone.scaling(at.slack, at.dual), cone.identity(at.z)
+    scaling, identity = cone.scaling(at.slack, at.dual, scalings), cone.identity(at.z)
     residuals = Iterate(*stationarity, problem.values(at.z, at.auxiliary) + at.slack, at.dual)
     affine = jax.tree.map(jnp.negative, residuals)
 

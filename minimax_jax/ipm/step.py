@@ -181,7 +181,9 @@ class InteriorSteps(Stepper):
         limits = jnp.maximum(low, NEGLIGIBLE * blur), jnp.maximum(high, NEGLIGIBLE * blur)
         large = solver.factorises and reduced.size > CORRECTORS_FROM
         correctors = CORRECTORS if large or problem.cone.is_curved else 1
-        direction, products = newton_direction(problem, at, rhs, solve, limits, correctors)
+        direction, products = newton_direction(
+            problem, at, rhs, solve, limits, correctors, system.scalings
+        )
 
         # Step, and learn from the model's error. A stale Jacobian takes the blame before λ does.
         dz, gap = direction.change.z, jnp.maximum(gap, limits[0])

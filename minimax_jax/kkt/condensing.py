@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ..cones.base import Cone, Scaling
 from ..cones.second_order import Hyperbolic, SecondOrderCone
 from ..cones.semidefinite import Congruence, SemidefiniteCone
 from ..matrices import Matrix
@@ -85,6 +86,10 @@ class NewtonSystem:
         self.reduced = System(
             operator.entry_signs, diagonal, rows, curved, problem.free, stiff=stiff, **options
         )
+
+    @property
+    def scalings(self) -> dict[Cone, Scaling]:
+        return {c.cone: self._inner.scalings[c.key] for c in self._problem.constraints}
 
     def _second_order(self, constraints: Sequence[ConeConstraint]) -> LinearMap:
         at = self._at
@@ -235,7 +240,7 @@ class NewtonSystem:
         unknowns, products = solve(embed(first, slice(0, first.size), system.size))
 
         dz, found = unknowns[: like.size], system.per_rows(unknowns)
-        # A matrix's scaling would magnify what a pinned entry's mask drops. Its slack takes that up.
+        # A matrix's scaling would magnify what the mask drops, so the slack takes that up.
         dz = dz if problem.cone.has_matrices else problem.mask(dz)
         kept = {c.key: found[f"rows {c.key}"][None] for c in filter(kept_rows, problem.constraints)}
         moves, changes, duals, _, loads = respond(dz, kept)

@@ -74,19 +74,21 @@ class ConeConstraint:
         t = self.arguments(z, auxiliary)
         return t - self.cone.identity(t) * auxiliary[self.key][None] if self.epigraph else t
 
-    def tight(self, z: Array, duals: Keyed | None = None) -> Array:
+    def tight(self, z: Array, duals: Keyed | None = None, held: Keyed | None = None) -> Array:
         """The arguments, with the inner variables at their least values and the `duals`' slopes."""
-        return self.arguments(z, substitute(self.inner, z, duals).auxiliary)
+        return self.arguments(z, substitute(self.inner, z, duals, held=held).auxiliary)
 
     def violation(self, z: Array) -> Array:
         return jnp.maximum(-self.cone.margin(-self.tight(z)), 0)
 
-    def lengths(self, z: Array, scale: Array) -> Array:
+    def lengths(self, z: Array, scale: Array, held: Keyed | None = None) -> Array:
         """About the length of each column's gradients, if z is in units of `scale`."""
         if self.matrix is not None:
             return row_lengths(self.matrix * scale[None, self.span])
         moves = jnp.stack([scale * probe(z, seed) for seed in range(PROBES)])
-        samples = jax.vmap(jax.linearize(self.tight, z)[1])(varying(moves))
+        samples = jax.vmap(jax.linearize(functools.partial(self.tight, held=held), z)[1])(
+            varying(moves)
+        )
         return functools.reduce(jnp.hypot, samples).max(0) / PROBES**0.5
 
     def response(self, z: Array, sizes: Array) -> Array:
@@ -95,9 +97,7 @@ class ConeConstraint:
             return magnitudes(self.matrix) @ sizes[self.span]
         width, slopes = accuracy(z).acceptable, substitute(self.inner, z).slopes
         held = {c.key: slopes[c.key] for c in self.inner if c.cone.of_matrices}
-
-        def values(z: Array) -> Array:
-            return self.arguments(z, substitute(self.inner, z, held=held).auxiliary)
+        values = functools.partial(self.tight, held=held)
 
         # Differences, and the smaller of two sides: a singularity would inflate a derivative.
         def change(seed: Array, side: Array) -> Array:
@@ -107,7 +107,7 @@ class ConeConstraint:
         changes = jax.vmap(jax.vmap(change, (0, None)), (None, 0))(seeds, sides)
         response = finite_or_zero(jnp.fmin(*changes)).max((0, 1)) / width
         # A row too steep for Newton's equations makes the point as unusable as a NaN does.
-        return jnp.where(jnp.isfinite(self.lengths(z, 1 + 0 * z) ** 2), response, jnp.nan)
+        return jnp.where(jnp.isfinite(self.lengths(z, 1 + 0 * z, held) ** 2), response, jnp.nan)
 
 
 def normal(
@@ -140,10 +140,12 @@ def least_variable(
     """
     fixed = lax.stop_gradient(t)
     slope = cone.supporting(-fixed)
+    # That slope attains the value, which saves finding a matrix's eigenvalues again.
+    value = column_sums(slope * fixed) if cone.of_matrices else -cone.margin(-fixed)
     if dual is not None:
         slope = jnp.where(cone.trace(dual)[None] > 0, cone.normalised(dual), slope)
     slope = cone.masked(balanced(slope)) if balanced else slope
-    return column_sums(slope * (t - fixed)) - cone.margin(-fixed), slope
+    return column_sums(slope * (t - fixed)) + value, slope
 
 
 def substitute(
