@@ -18,7 +18,7 @@ check: lint
 	$(PYTEST) tests/test_smoke.py tests/unit --most-compilations 8
 
 test: lint
-	$(PYTEST) $(CODE_TESTS) -m "not soak" --most-compilations 190
+	$(PYTEST) $(CODE_TESTS) -m "not soak" --most-compilations 200
 
 test-docs: .venv-test/installed
 	$(PYTEST) tests/docs

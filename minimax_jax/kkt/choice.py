@@ -74,7 +74,7 @@ class _Sizes:
         cones = {
             c.cone.of_matrices for c in problem.constraints if c.epigraph or c.cone.of_matrices
         }
-        # Kinks and a matrix's cone are stiff in different bases, so no preconditioner suits both.
+        # An epigraph and a matrix are stiff in different bases, so no preconditioner suits both.
         self.always = _DENSE_IF_STIFF if len(cones) > 1 else _ALWAYS_DENSE
         self.row_bytes = self.unknowns * layouts[0].dtype.itemsize
 
