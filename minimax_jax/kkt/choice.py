@@ -71,11 +71,9 @@ class _Sizes:
         self.kept = self.unknowns - (0 if self.block is None else layouts[self.block].size)
         self.stored = sum(2 * c.matrix.size for c in problem.constraints if c.matrix is not None)
         self.work = problem.structure.work + self.stored  # the entries that one product reads
-        cones = {
-            c.cone.of_matrices for c in problem.constraints if c.epigraph or c.cone.of_matrices
-        }
-        # An epigraph and a matrix are stiff in different bases, so no preconditioner suits both.
-        self.always = _DENSE_IF_STIFF if len(cones) > 1 else _ALWAYS_DENSE
+        # No diagonal preconditioner suits an epigraph of matrices, or one beside a matrix's cone.
+        stiff = problem.cone.has_matrices and problem.epigraphs
+        self.always = _DENSE_IF_STIFF if stiff else _ALWAYS_DENSE
         self.row_bytes = self.unknowns * layouts[0].dtype.itemsize
 
     def affordable(self, rows: int) -> bool:

@@ -212,6 +212,15 @@ def test_a_box_may_pin_the_diagonal_of_a_large_matrix():
 
 
 @soak
+def test_a_large_nuclear_norm_shrinks_the_singular_values():
+    Y = gaussian(42, 38)
+    found = minimize(lambda X: jnp.sum((X - Y) ** 2) / 2 + 5 * jnp.linalg.norm(X, "nuc"), 0 * Y)
+    left, values, right = np.linalg.svd(Y, full_matrices=False)
+    assert found.converged
+    close(found.x, left * np.maximum(values - 5, 0) @ right, 1e-5)
+
+
+@soak
 def test_a_large_graphical_lasso_meets_its_optimality_condition():
     samples = gaussian(200, 56)
     S = samples.T @ samples / len(samples)
