@@ -7,9 +7,9 @@ from ..accuracy import accuracy, sizes
 from ..kkt.solver import KKTSolver
 from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
-from ..numerics import epsilon, finite_or_zero, join, ratio, when
+from ..numerics import epsilon, finite_or_zero, join, ratio, tiny, when
 from ..reductions import largest, one_pass
-from ..settings import GROWN, NEGLIGIBLE, NOISE
+from ..settings import GROWN, NEGLIGIBLE, NOISE, SMALL
 from ..solution import Status
 from . import curvature
 from .progress import Pace
@@ -81,10 +81,11 @@ def _on_a_ray(problem: Problem, run: Run) -> Array:
     pull = jnp.where(open_ended, problem.operator.field(beyond), 0)
     inward, force, length = one_pass(sums=[pull * onward], maxima=[abs(pull), abs(onward)])
     limits = (c for c in problem.constraints if not c.epigraph)
-    excess = [
-        c.violation(beyond) - level.acceptable * c.response(beyond, sizes(beyond)) for c in limits
-    ]
-    return (level.far * inward < -force * length) & (join(excess, z) <= 0).all()
+    misses = [(c.violation(beyond), c.response(beyond, sizes(beyond))) for c in limits]
+    miss = largest(join([v / jnp.maximum(scale, v + tiny(z)) for v, scale in misses], z))
+    # A ray that misses a curved set by a share gains its root, as along the side of a parabola.
+    doubt = 1 / level.far + jnp.sqrt(miss) / SMALL
+    return (miss <= level.acceptable) & (inward < -doubt * force * length)
 
 
 def _review_stall(problem: Problem, run: Run) -> Run:
@@ -135,7 +136,8 @@ def review(problem: Problem, solver: KKTSolver, run: Run, default_tolerance: boo
     Rounding alone can keep the restricted gap large beside the value. Such a point is right if F
     curves firmly in every direction or either counts as zero, but in a flat valley it may not be.
     """
-    if not problem.domain.compact:
+    # A matrix's steps also stall on the way to a distant minimum, so only a ray counts for it.
+    if not (problem.domain.compact or (problem.cone.has_matrices and problem.operator.is_gradient)):
         run = _review_stall(problem, run)
     level, last = accuracy(run.point.z), run.measure
     doubtful = default_tolerance & (run.status == Status.STALLED) & (last.backward <= level.target)

@@ -154,10 +154,7 @@ class NewtonSystem:
         for c in filter(is_curved, self._problem.constraints):
             scaling = self._inner.scalings[c.key]
             if c.entrywise and not c.epigraph and isinstance(scaling, Congruence):
-                yield (
-                    f"cone {c.key}",
-                    term(c.span, [c])._replace(scaling=scaling, matrix=scaling.matrix),
-                )
+                yield f"cone {c.key}", Curved(*term(c.span, [c])[:2], scaling, scaling.matrix)
             else:  # those on one span share their products
                 shared.setdefault((c.span.start, c.span.stop), []).append(c)
         for c in apart:

@@ -108,10 +108,8 @@ class Congruent(KKTSolver):
         return functools.partial(without.product, functools.partial(self.product, jacobian))
 
     def factor(self, jacobian: Any, system: System) -> Factors:
-        terms, product = (
-            filter(self._is_eliminated, system.curved.values()),
-            self._rest(jacobian, system),
-        )
+        terms = filter(self._is_eliminated, system.curved.values())
+        product = self._rest(jacobian, system)
         scalings = {term.span.start: term.scaling for term in terms}
         like, others, diagonal = system.signs, self._others, system.diagonal
         if not self.exact:  # a random vector finds a diagonal, and otherwise the mean of one
@@ -159,9 +157,8 @@ class Congruent(KKTSolver):
 
     def _halved(self, found: _Reduction, forces: Array) -> Array:
         pairs = zip(found.roots, self.spans, strict=True)
-        return self._sign * join(
-            [root.apply(forces[None, span])[0] for root, span in pairs], forces
-        )
+        halves = [root.apply(forces[None, span])[0] for root, span in pairs]
+        return self._sign * join(halves, forces)
 
     def _modelled(self, system: System, found: _Reduction, half: Array, given: Array) -> Array:
         """The solution without what the roots leave out. `given` is for the kept unknowns."""

@@ -150,6 +150,19 @@ def test_a_distant_limit_ends_that_ray():
 
 
 @soak
+def test_the_side_of_a_parabola_is_no_ray():
+    """The least εy − x with x² ≤ y is −1/4ε, in any basis."""
+    for seed, price in itertools.product(range(3), (1e-3, 1e-4, 1e-5, 1e-6)):
+        basis = np.linalg.qr(gaussian(2, 2, seed=seed))[0] if seed else np.eye(2)
+        C, first = basis @ [[0, -0.5], [-0.5, price]] @ basis.T, np.outer(basis[:, 0], basis[:, 0])
+        sets = Semidefinite() & Polytope(A_eq=first.reshape(1, -1), b_eq=np.ones(1))
+        found = jax.jit(lambda C, sets: minimize(_product, np.eye(2), (C,), x_set=sets))(C, sets)
+        assert found.status in (Status.CONVERGED, Status.STALLED)
+        if found.converged:
+            close(found.value * price, -0.25, 1e-6)
+
+
+@soak
 def test_a_concave_eigenvalue_is_not_certified():
     F = with_spectrum([-1, 0, 1.0])
 
