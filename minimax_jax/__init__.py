@@ -1,6 +1,7 @@
 """Saddle points of convex-concave functions in JAX, with a certificate."""
 
 from . import plot, problems
+from .equilibria.solve import nash_solve, vi_solve
 from .methods.catalogue import LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
 from .methods.minimizers import AIPE, ALEN, ANPE
 from .queries import crn_step, duality_gap, worst_case
@@ -50,7 +51,9 @@ __all__ = [
     "duality_gap",
     "minimax_solve",
     "minimize",
+    "nash_solve",
     "plot",
     "problems",
+    "vi_solve",
     "worst_case",
 ]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,8 +15,10 @@ from .atoms.expression import level_count
 from .atoms.lowering import lower_saddle_function, trace_atoms
 from .atoms.remarks import unlifted
 from .model.builder import Builder
+from .model.operator import Operator
 from .model.problem import Problem
 from .model.recover import Recover
+from .model.variable import Variable
 from .sets.base import fit_sets, lower_sets
 from .trace.layout import Layout, PyTree, with_arrays
 from .trace.program import Traced, trace
@@ -25,7 +27,7 @@ from .trace.program import Traced, trace
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["function", "sets"],
-    meta_fields=["layouts", "lifts"],
+    meta_fields=["layouts", "lifts", "lowering"],
 )
 @dataclasses.dataclass(frozen=True)
 class Inputs:
@@ -35,6 +37,7 @@ class Inputs:
     sets: tuple[PyTree, PyTree]
     layouts: tuple[Layout, Layout]
     lifts: bool = False  # whether the method can work with auxiliary variables in f
+    lowering: Callable[[Builder, Traced, Sequence[Variable], bool], Operator] = lower_saddle_function
 
     @property
     def hidden(self) -> tuple[int, ...]:
@@ -49,7 +52,7 @@ class Inputs:
     def lower(self) -> tuple[Problem, Recover]:
         builder, readers = Builder(self.layouts, self.hidden), []
         variables = builder.variables
-        operator = lower_saddle_function(builder, self.function, variables, self.lifts)
+        operator = self.lowering(builder, self.function, variables, self.lifts)
         for name, sets, variable in zip("xy", self.sets, variables, strict=True):
             try:
                 readers.append(lower_sets(sets, builder, variable) if variable.size else None)
@@ -71,11 +74,13 @@ class Inputs:
     def unlifted(self) -> list[str]:
         """The kinks that are left as they are written."""
         of_sets = (name for g in _functions(self.sets) for name in unlifted(g, True))
-        return [*unlifted(self.function, self.lifts), *of_sets]
+        own = (name for f in _functions(self.function) for name in unlifted(f, self.lifts))
+        return [*own, *of_sets]
 
 
-def _functions(sets: PyTree) -> list[Traced]:
-    leaves = jax.tree.leaves(sets, lambda node: isinstance(node, Traced))
+def _functions(tree: PyTree) -> list[Traced]:
+    """Those whose kinks are looked for."""
+    leaves = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))
     return [leaf for leaf in leaves if isinstance(leaf, Traced) and leaf.program.analyse]
 
 
@@ -114,18 +119,19 @@ def prepare(
     sets: tuple[PyTree, PyTree],
     name: str = "f",
     labels: str = "xy",
+    tracer: Callable[..., Traced] = _trace_scalar,
 ) -> tuple[Inputs, tuple[PyTree, PyTree]]:
     """The inputs and the pair of starts. `starts` maps argument names to one or two variables.
 
-    Errors call f by its `name`, and the sets by their `labels`.
+    Errors call f by its `name`, and the sets by their `labels`. The `tracer` checks f's result.
     """
     _check_call(f, name, args)
     variables = [with_arrays(start, label) for label, start in starts.items()]
     dtype = _working_dtype(*jax.tree.leaves(variables))
     while True:  # a second time if f's data are more precise than the starts
         layouts = [Layout.of(variable, dtype) for variable in variables]
-        traced = _trace_scalar(f, name, tuple(layout.abstract() for layout in layouts), tuple(args))
-        promoted = _working_dtype(np.zeros((), dtype), traced.program.output)
+        traced = tracer(f, name, tuple(layout.abstract() for layout in layouts), tuple(args))
+        promoted = _working_dtype(np.zeros((), dtype), *jax.tree.leaves(traced.program.output))
         if promoted == dtype:
             break
         dtype = promoted

@@ -20,8 +20,8 @@ class Status(enum.IntEnum):
             fixed size.
         UNBOUNDED: The iterates run outwards without end, so no solution may exist.
         INFEASIBLE: A set is empty.
-        NOT_CONVEX_CONCAVE: The function or a `Constraint` curves the wrong way at the returned
-            point.
+        NOT_CONVEX_CONCAVE: The function, a player's loss or a `Constraint` curves the wrong way at
+            the returned point.
     """
 
     CONVERGED = 0
@@ -58,6 +58,22 @@ _MESSAGES = {
         "maximises."
     ),
 }
+_OF_EQUILIBRIA = {
+    Status.UNBOUNDED: (
+        "F keeps pushing outwards however far the iterates go, so no equilibrium may exist. Bound "
+        "the variables with x_set, or regularise. With a fixed step size, the step may just be too "
+        "long."
+    ),
+    Status.NOT_CONVEX_CONCAVE: (
+        "At the returned point, a player's loss is not convex in its own variables, or a "
+        "Constraint's g is not convex, so no gap is certified. Check the signs: each player "
+        "minimises."
+    ),
+}
+_UNMONOTONE = (
+    " F is not monotone, so the method need not find a solution even if there is one. In a game, F "
+    "holds each player's gradient of its own loss. Check its sign, or try another start."
+)
 _ADVICE = {
     Status.MAX_STEPS: " Raise max_steps, loosen tol, or start again from this point.",
     Status.STALLED: (
@@ -123,7 +139,7 @@ class History:
     """Evenly spaced records of a solve, from the start to the returned point.
 
     Attributes:
-        value: The function's value at each record.
+        value: The function's value at each record; None for an equilibrium.
         gap: The certified gap at each record.
         residual: The residual at each record.
         stats: The counts up to each record, as a `Stats` of arrays.
@@ -143,9 +159,10 @@ class Solution:
     """The result of a solve, as a pytree. A failed solve holds the best point that it found.
 
     Attributes:
-        x: The minimiser, shaped like `x0`.
-        y: The maximiser, shaped like `y0`; None after `minimize`.
-        value: The function's value there.
+        x: The minimiser or the equilibrium, shaped like `x0`.
+        y: The maximiser, shaped like `y0`; None if the solve has no `y0`.
+        value: The function's value there. After `nash_solve` it holds the losses, and after
+            `vi_solve` it is None.
         gap: An upper bound on the duality gap of (x, y); `inf` if none is known, as on an
             unbounded set.
         residual: What `tol` bounds: the most that the players could gain within the bounded
@@ -156,12 +173,12 @@ class Solution:
         history: The `History` of the solve, or None if none was asked for.
         x_multipliers: The Lagrange multipliers of `x_set`, laid out as it was written: a dict for
             each set, a tuple for an intersection, and the same pytree for a pytree of sets.
-        y_multipliers: The same for `y_set`; None after `minimize`.
+        y_multipliers: The same for `y_set`, or None.
     """
 
     x: Any
     y: Any
-    value: Array
+    value: Any
     gap: Array
     residual: Array
     status: Array
@@ -171,6 +188,7 @@ class Solution:
     _kinks: Any = None  # the names of those that were not lifted, `spelled` to pass through `jit`
     x_multipliers: Any = None
     y_multipliers: Any = None
+    _unmonotone: Array | None = None  # whether a failed equilibrium's F is; None for a function
 
     @property
     def converged(self) -> Array:
@@ -182,8 +200,11 @@ class Solution:
         """What the status means and what to try; for a batch, one line for each status in it."""
         lines, statuses = [], np.asarray(self.status)
         breaches = np.broadcast_to(0 if self._breach is None else self._breach, statuses.shape)
+        messages = _MESSAGES if self._unmonotone is None else _MESSAGES | _OF_EQUILIBRIA
         for status in map(Status, np.unique(statuses).tolist()):
-            line, breach = f"{status.name}: {_MESSAGES[status]}", breaches[statuses == status].max()
+            line, breach = f"{status.name}: {messages[status]}", breaches[statuses == status].max()
+            if self._unmonotone is not None and status in _ADVICE:
+                line += _UNMONOTONE * bool(np.asarray(self._unmonotone)[statuses == status].any())
             if breach > 0 and status is not Status.CONVERGED:
                 line += _BREACH.format(breach) + _BREACH_ADVICE.get(status, "")
             else:
@@ -192,7 +213,7 @@ class Solution:
                 texts = np.asarray(self._kinks, np.uint8)[statuses == status]
                 names = texts[0].tobytes().rstrip().decode(errors="ignore")
                 line += _KINKS.format(names) * bool(names)
-            imprecise = status is Status.STALLED and self.value.dtype == np.float32
+            imprecise = status is Status.STALLED and self.residual.dtype == np.float32
             lines.append(line + _PRECISION_ADVICE * imprecise)
         return "\n".join(lines)
 
@@ -204,7 +225,7 @@ class Solution:
         if self.status.ndim:
             return f"Solution(batch {self.status.shape}, {int(self.converged.sum())} converged)"
         fields = [Status(int(self.status)).name]
-        if not isinstance(self.value, jax.core.Tracer):
+        if self._unmonotone is None and not isinstance(self.value, jax.core.Tracer):
             fields.append(f"value={float(self.value):.8g}")
         fields += [f"gap={float(self.gap):.2g}", f"residual={float(self.residual):.2g}"]
         return f"Solution({', '.join(fields)}, steps={int(self.stats.steps)})"

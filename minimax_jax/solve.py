@@ -43,7 +43,7 @@ from .trace.targets import with_host_or_without
 _logger = logging.getLogger("minimax_jax")
 
 _HESSIAN_OPTIONS = ("auto", "dense", "sparse", "matrix-free")
-_NEWTON_METHODS = "Use MinimaxAIPE(), NPE(), LEN(), ANPE() or ALEN() without rho."
+_NEWTON_METHODS = "Use the default method, or another self-tuning Newton method without rho."
 
 
 class _Options(NamedTuple):
@@ -99,7 +99,7 @@ def _solve_by(
     (x, y), names = inputs.unflatten(point.z), jnp.asarray(spelled([]))
     fields = end.status, stats, end.history, finite_or_zero(point.infeasibility), names
     found = Found(point, None, end.status == Status.CONVERGED, unit, None)
-    return Solution(x, y, value, gap, residual, *fields, *multipliers), found
+    return Solution(x, y, value, gap, residual, *fields, *multipliers, end.unmonotone), found
 
 
 def _described(problem: Problem) -> str:
@@ -204,7 +204,7 @@ def _has_failed(solution: Solution) -> bool | None:
     return None if traced else int(solution.status) != Status.CONVERGED
 
 
-def _warn_if_failed(solution: Solution) -> Solution:
+def warn_if_failed(solution: Solution) -> Solution:
     if _has_failed(solution):
         warn(solution.message, RuntimeWarning)
     return solution
@@ -268,7 +268,7 @@ def minimax_solve(
     """
     method = as_saddle_method(method, "method")
     inputs, starts = prepare(f, {"x0": x0, "y0": y0}, args, (x_set, y_set))
-    return _warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress))
+    return warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress))
 
 
 @on_any_mesh
@@ -309,4 +309,4 @@ def minimize(
         ):
             raise ValueError(f"AIPE's prox must return (z, u), each shaped like x0, not {shapes}")
         method = AIPE(prox, method.gamma)
-    return _warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress))
+    return warn_if_failed(run(inputs, starts, method, tol, max_steps, hessian, history, progress))

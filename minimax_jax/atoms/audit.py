@@ -119,7 +119,8 @@ class KinkAudit:
 
     def _near(self, problem: Problem, point: Point) -> tuple[_Function, Callable[[Array], Array]]:
         """The function on its own entries of z, and a way to pick those."""
-        old, signs = self.expression, self.signs
+        trees = [variable.tree(point.z) for variable in self.expression.variables]
+        old, signs = self.expression.held(trees), self.signs
         spans = [variable.span for variable in old.variables]
         layouts = [variable.layout for variable in old.variables]
         starts = itertools.accumulate((layout.size for layout in layouts), initial=0)

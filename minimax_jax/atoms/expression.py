@@ -96,6 +96,14 @@ class Function:
     def lifting(self) -> Lifting:
         return self.traced.program.analysis  # type: ignore[no-any-return]
 
+    @property
+    def is_as_written(self) -> bool:
+        return not self.lifting.tables and self.temperatures is None
+
+    def held(self, variables: Sequence[PyTree]) -> "Function":
+        """What to differentiate at this point: with all that only follows the variables fixed."""
+        return self
+
     def output(self, variables: Sequence[PyTree], rule: Rule | None = None) -> Array:
         inputs, constants = self.traced.inputs(variables), self.traced.constants
         rules = [rule] if rule else []
@@ -185,6 +193,9 @@ class Expression:
         own = [auxiliary.get(key, varying(jnp.zeros(mask.shape, dtype))) for key, mask in pairs]
         return _evaluate(self.function, list(trees), list(levels), own, self.lifted)  # type: ignore[no-any-return]
 
+    def held(self, trees: Sequence[PyTree]) -> "Expression":
+        return dataclasses.replace(self, function=self.function.held(trees))
+
     def at(self, z: Array, auxiliary: Keyed) -> Pass:
         levels = [own and z[own.span] for own in self.levels]
         return self([variable.tree(z) for variable in self.variables], levels, auxiliary)
@@ -242,10 +253,12 @@ class Expression:
         """Of the outputs' weighted sum, which players with the sign −1 maximise."""
         of_key = {key: signs[g.player] for key, g in zip(self.keys, self.groups, strict=True)}
 
-        def total(blocks: Blocks, auxiliary: Keyed) -> Array:
-            return multipliers @ self(*self.separated(blocks, layouts), auxiliary).output
-
         def function(blocks: Blocks, auxiliary: Keyed) -> tuple[Array, Blocks, Keyed]:
+            held = self.held(self.separated(blocks, layouts)[0])
+
+            def total(blocks: Blocks, auxiliary: Keyed) -> Array:
+                return multipliers @ held(*self.separated(blocks, layouts), auxiliary).output
+
             value, (field, costs) = jax.value_and_grad(total, (0, 1))(blocks, auxiliary)
             return value, signed(field, signs), {k: of_key[k] * v for k, v in costs.items()}
 

@@ -10,7 +10,6 @@ import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
-import jax
 from jax import Array
 
 from ..trace.graph import Environment, Graph, Step, Value, ancestors
@@ -49,24 +48,23 @@ def _canonical(graph: Graph, facts: Facts) -> Graph:
 class Lifting:
     """A program in its canonical spelling, and its lifted kinks, inner ones first."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.facts = Facts()
-        # Data that flow through a mutable array are not in the graph.
-        avals = (value.aval for step in graph.steps for value in step.operands)
-        hidden = any(isinstance(aval, jax.ref.AbstractRef) for aval in avals)
+    def __init__(self, graph: Graph, players: frozenset[int] = frozenset([0, 1])) -> None:
+        """The function is differentiated only by these `players`. To it, the others are data."""
+        self.facts, hidden = Facts(), graph.has_hidden_data
         plain = hidden or not Switches(graph, self.facts)
         self.graph = graph if plain else _canonical(graph, self.facts)
         self.switches = Switches(self.graph, self.facts)
+        self._own_switches = [step for step in self.switches if step.result.players & players]
         self._candidates = {} if plain else self._recognised()
         self._leans = Leanings(self.graph, self.facts, self._candidates)
         lifted = self._reachable()
         # A maximum that stays as written may cancel another of the same array, as in a log-sum-exp.
-        left = {self._origin(s) for s in self.switches if s.name in _EXTREMES and s not in lifted}
+        left = {self._origin(s) for s in self._own_switches if s.name in _EXTREMES and s not in lifted}
         if rivals := [s for s in lifted if s.name in _EXTREMES and self._origin(s) in left]:
             self._candidates = {s: k for s, k in self._candidates.items() if s not in rivals}
             lifted = self._reachable()
         self.lifted = {step: kink for step, kink in self._candidates.items() if step in lifted}
-        self.unlifted = [step for step in self.switches if step not in lifted]
+        self.unlifted = [step for step in self._own_switches if step not in lifted]
         self.ranks, self._carriers = self._nesting(self.lifted)
         self._hidden = hidden
 
@@ -88,7 +86,7 @@ class Lifting:
         return ranks, depths
 
     def _recognised(self) -> dict[Step, Kink]:
-        found = {step: kink for step in self.switches if (kink := recognise(step))}
+        found = {step: kink for step in self._own_switches if (kink := recognise(step))}
         ranks = self._nesting(found)[0]
         return {
             step: kink
@@ -192,14 +190,14 @@ class Lifting:
 
     def breaks_ties(self, lifts: bool) -> bool:
         """Whether switches are left that JAX might differentiate in ways that do not agree."""
-        left = self.unlifted if lifts else list(self.switches)
+        left = self.unlifted if lifts else self._own_switches
         calls = [s for s in self.graph.steps if s.moving and any(jaxprs_in_params(s.params))]
         kinds = {k for s in calls for j in jaxprs_in_params(s.params) for k in kinds_within(j)}
         if self._hidden or Kind.CUSTOM_VJP in kinds | {step.kind for step in calls}:
             return False  # these have no forward derivative
         # Beyond a guard's tie lies NaN, and the solver keeps its points off the bounds.
         chosen = [s for s in left if s.kind is not Kind.ANALYTIC and not self.is_guard(s)]
-        alone = len(self.switches) == 1 and all(s.kind is Kind.NONSMOOTH for s in chosen)
+        alone = len(self._own_switches) == 1 and all(s.kind is Kind.NONSMOOTH for s in chosen)
         return bool(chosen) and not (alone and chosen[0].name != "sign")
 
     @functools.cached_property

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +34,8 @@ def _anywhere(variables: Sequence[Variable]) -> list[PyTree]:
     return [variable.layout.unflatten(z) for variable, z in zip(variables, ones, strict=True)]
 
 
-def _canonical(traced: Traced, variables: Sequence[Variable]) -> Function:
-    inputs = traced.inputs([variable.layout.abstract() for variable in variables])  # never read
+def canonical(traced: Traced, trees: Sequence[PyTree]) -> Function:
+    inputs = traced.inputs(trees)  # the variables are never read
     return Function(traced, traced.program.analysis.tabulate(inputs, traced.constants))
 
 
@@ -56,12 +57,12 @@ def _expression(
 
 @jax.jit
 def _unlifted(function: Function, blocks: Blocks, _: Keyed) -> tuple[Array, Blocks, Keyed]:
-    dtype, lifting = jax.tree.leaves(blocks)[0].dtype, function.lifting
+    dtype, function = jax.tree.leaves(blocks)[0].dtype, function.held(blocks)
 
     def value_at(variables: Blocks) -> Array:
-        if lifting.breaks_ties(False):
+        if function.lifting.breaks_ties(False):
             return one_sided(function.output, variables)[0]  # type: ignore[no-any-return]
-        if lifting.tables or function.temperatures is not None:
+        if not function.is_as_written:
             return function.output(variables)[0]
         return jnp.asarray(function.traced(*variables), dtype)
 
@@ -72,29 +73,41 @@ def _unlifted(function: Function, blocks: Blocks, _: Keyed) -> tuple[Array, Bloc
 def lower_saddle_function(
     builder: Builder, f: Traced, variables: Sequence[Variable], lifts: bool
 ) -> Operator:
-    """Its kinks stay as they are written unless the method `lifts` them."""
-    function, layouts = _canonical(f, variables), tuple(block.layout for block in builder.blocks)
+    function = canonical(f, [variable.layout.abstract() for variable in variables])
+    return lower_function(builder, function, variables, lifts)[0]
+
+
+def lower_function(
+    builder: Builder, function: Function, variables: Sequence[Variable], lifts: bool
+) -> tuple[Operator, Callable[[Function], Operator]]:
+    """Its kinks stay as they are written unless the method `lifts` them.
+
+    Also returns the way to the operator of a copy of the function with other data.
+    """
+    layouts = tuple(block.layout for block in builder.blocks)
     expression, present = _expression(builder, function, variables, lifts)
     if expression.groups:
         builder.audits.append(KinkAudit(expression, present, _SIGNS, lifts))
     hidden = any(a.size > b.layout.size for a, b in zip(layouts, variables, strict=True))
 
-    def operator(temperatures: Array | None) -> Operator:
-        heated = dataclasses.replace(function, temperatures=temperatures)
+    def operator(copy: Function) -> Operator:
         if hidden or (lifts and expression.groups):
             one = jnp.ones(1, layouts[0].dtype)
-            return dataclasses.replace(expression, function=heated).operator(one, _SIGNS, layouts)
-        return Operator(functools.partial(_unlifted, heated), layouts, _SIGNS)
+            return dataclasses.replace(expression, function=copy).operator(one, _SIGNS, layouts)
+        return Operator(functools.partial(_unlifted, copy), layouts, _SIGNS)
 
     if not (found := function.lifting.log_sum_exps):
-        return operator(None)
+        return operator(function), operator
 
     def measured(blocks: Blocks) -> Array:
         trees = expression.separated(blocks, layouts)[0]
         return gauge(found, lambda rule: function.output(trees, rule)[0], jax.tree.leaves(trees)[0])
 
-    softness = Softness(len(found), lambda v: operator(v).function, measured)
-    return dataclasses.replace(operator(None), softness=softness)
+    def heated(temperatures: Array) -> Any:
+        return operator(dataclasses.replace(function, temperatures=temperatures)).function
+
+    softness = Softness(len(found), heated, measured)
+    return dataclasses.replace(operator(function), softness=softness), operator
 
 
 def lower_inequalities(
@@ -104,7 +117,7 @@ def lower_inequalities(
     if not size or g.program.analysis.is_as_written:
         rows = lambda z, _: output.flatten(g(variable.tree(z)))  # noqa: E731
         return builder.constrain(variable, rows, cone, curvature=Curvature.DENSE)
-    expression, present = _expression(builder, _canonical(g, [variable]), [variable])
+    expression, present = _expression(builder, canonical(g, [variable.layout.abstract()]), [variable])
     constraint = ConeConstraint(
         builder.key(),
         expression.span(0),

@@ -24,6 +24,7 @@ _NAMES |= {
 _BY_MAXIMUM = "write the branches as a maximum of convex functions"
 _BY_VARIABLE = "put a new variable s in its place, and bound it by s in a Constraint"
 _BY_STATES = "make the loop's states variables, and state each pass as a Constraint"
+_BY_ONE_PLAYER = "smooth it, or let it read only one player's variables"
 _BY_METHOD = "use a Newton method without rho or minimizer"
 _REWRITES = {
     "sqrt": "write it as the norm of an affine array",
@@ -52,7 +53,9 @@ def _suspects(graph: Graph, steps: list[Step], rewrite: str | None) -> Iterator[
 def _rewrite(step: Step) -> str:
     """An atom is only left for the sake of what reads it."""
     is_atom = step.name in POLYHEDRAL + SPECTRAL or (step.name == "norm" and recognise(step))
-    return _BY_VARIABLE if is_atom else _REWRITES.get(step.name, _BY_MAXIMUM)
+    if not is_atom:
+        return _REWRITES.get(step.name, _BY_MAXIMUM)
+    return _BY_VARIABLE if len(step.result.players) == 1 else _BY_ONE_PLAYER
 
 
 def _described(step: Step, rewrite: str) -> str:

@@ -26,7 +26,7 @@ def vouched(monitor: Monitor, run: Run) -> Run:
         now = monitor.measure(run, point, None)
         run = run.enter(best, now, jnp.array(False), best.is_finite())
         refuted = loose & (now.shortfall > accuracy(best.z).acceptable)
-        lost = refuted & (run.findings & int(Finding.OPTIMAL) != 0)
+        lost = refuted & run.has(Finding.OPTIMAL)
         run = run._replace(findings=run.findings ^ lost * int(Finding.OPTIMAL))
         unsound = jnp.array([audit.unsound(problem, best) for audit in problem.audits]).any()
         return run.note({Finding.STALLED: lost}).void_if(unsound & ~proved)

@@ -1,10 +1,11 @@
 """Look for a direction along which a block of F is not monotone, or a constraint is concave.
 
-That would void the gap bound. The check is local, and looks only along the sets' affine hull.
+That would void a function's gap bound, and explain an equilibrium's failure. The check is local, and looks only along the sets' affine hull.
 The same search tells whether F curves enough for a small backward error to pin the point down.
 """
 
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from ..kkt.solver import KKTSolver
 from ..kkt.system import LinearMap
 from ..model.constraint import Curvature
 from ..model.problem import Point, Problem
-from ..numerics import finite_or_zero, loop, probe, ratio, tiny, when
+from ..numerics import finite_or_zero, loop, probe, ratio, tiny, varying, when
 from ..reductions import one_pass, total
 from ..settings import SEARCH_STEPS, SOLVED, STORED_SEARCH_STEPS, SWEEPS
 
@@ -34,8 +35,9 @@ class _Search(NamedTuple):
 class Inspection(NamedTuple):
     wrong: Array
     firm: Array  # whether no direction has less than the curvature that was asked for
-    jacobians: int
+    jacobians: Array
     products: Array
+    unmonotone: Array
 
 
 def _search(
@@ -80,7 +82,7 @@ def _search(
         end = loop(unfinished, step, first)
         firm = (end.curvature >= least) & (end.energy <= converged)
         wrong = (end.curvature < -noise) | (suspect & jnp.isnan(end.energy))  # no proof otherwise
-        return Inspection(wrong, firm, 0, end.iteration + spent)
+        return Inspection(wrong, firm, jnp.int32(0), end.iteration + spent, jnp.array(False))
 
     def on_hull(found: Inspection) -> Inspection:
         return along(
@@ -92,7 +94,7 @@ def _search(
     # Most functions curve the right way in all directions, and then the hull does not matter.
     everywhere = along(lambda v: v, 2 * sweeps)
     doubt = everywhere.wrong | ((least > 0) & ~everywhere.firm)
-    return when(doubt, on_hull, everywhere)._replace(jacobians=0)
+    return when(doubt, on_hull, everywhere)
 
 
 def _of_constraints(problem: Problem, point: Point, span: slice) -> LinearMap | None:
@@ -109,20 +111,60 @@ def _of_constraints(problem: Problem, point: Point, span: slice) -> LinearMap | 
     return lambda v: finite_or_zero(product(v))
 
 
-def inspect(
-    problem: Problem, solver: KKTSolver, point: Point, magnitude: Array, least: Array
+def _nothing() -> Inspection:
+    no, none = jnp.array(False), jnp.int32(0)
+    return Inspection(no, no, none, none, no)
+
+
+def _of_blocks(
+    problem: Problem, solver: KKTSolver, z: Array, magnitude: Array, least: Array
 ) -> Inspection:
-    """Search each block of the Jacobian that is not zero, and the curvature of its constraints."""
-    solver, z = solver.on(problem.operator.through(point.duals)), point.z
-    wrong, firm, products = jnp.array(False), jnp.array(True), jnp.int32(0)
-    curved = not all(problem.structure.zero)
-    jacobian = solver.jacobian(z) if curved else None
+    """Search each block of the Jacobian that is not zero."""
+    if all(problem.structure.zero):
+        return _nothing()
+    jacobian, found = solver.jacobian(z), []
     for k, span in enumerate(problem.operator.spans):
         if not problem.structure.zero[k]:
-            block = functools.partial(solver.block_product, jacobian, k)
-            own = _search(problem, solver, block, span, z, magnitude, least)
-            wrong, firm = wrong | own.wrong, firm & own.firm
-            products += own.products * (not solver.stores_products)
+            block = functools.partial(solver.symmetric_product, jacobian, k)
+            found.append(_search(problem, solver, block, span, z, magnitude, least))
+    return _nothing()._replace(
+        wrong=functools.reduce(operator.or_, (own.wrong for own in found)),
+        firm=functools.reduce(operator.and_, (own.firm for own in found)),
+        jacobians=jnp.int32(solver.evaluates),
+        products=sum(own.products for own in found) * (not solver.stores_products),
+    )
+
+
+def _of_own_losses(
+    problem: Problem, solver: KKTSolver, z: Array, magnitude: Array
+) -> Inspection:
+    product = jax.linearize(solver.operator.with_rivals_at(z).field, z)[1]
+
+    def block(v: Array) -> Array:
+        return problem.unit * finite_or_zero(product(varying(v)))
+
+    return _search(problem, solver, block, slice(0, z.size), z, magnitude)
+
+
+def inspect(
+    problem: Problem, solver: KKTSolver, point: Point, magnitude: Array, least: Array, failed: Array
+) -> Inspection:
+    """Search F, and the curvature of the constraints.
+
+    An F without a value need not be monotone, so that is only looked at if the solve has `failed`.
+    """
+    solver, z = solver.on(problem.operator.through(point.duals)), point.z
+    blocks = functools.partial(_of_blocks, problem, solver, z, magnitude, least)
+    if problem.operator.has_value:
+        found = blocks()
+    else:
+        found = when(failed, lambda _: blocks(), _nothing())
+        found = found._replace(wrong=jnp.array(False), unmonotone=found.wrong)
+    if problem.operator.held is not None:
+        own = _of_own_losses(problem, solver, z, magnitude)
+        found = found._replace(wrong=own.wrong, products=found.products + own.products)
+    for span in problem.operator.spans:
         if rows := _of_constraints(problem, point, span):
-            wrong |= _search(problem, solver, rows, span, z, magnitude).wrong
-    return Inspection(wrong, firm & curved, int(solver.evaluates and curved), products)
+            wrong = _search(problem, solver, rows, span, z, magnitude).wrong
+            found = found._replace(wrong=found.wrong | wrong)
+    return found

@@ -8,7 +8,7 @@ from ..kkt.solver import KKTSolver
 from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
 from ..numerics import epsilon, finite_or_zero, join, ratio, tiny, when
-from ..reductions import largest, one_pass
+from ..reductions import largest, one_pass, total
 from ..settings import GROWN, NEGLIGIBLE, NOISE, SMALL
 from ..solution import Status
 from . import curvature
@@ -130,6 +130,14 @@ def diagnose(
     }
 
 
+def _falls(run: Run) -> Array:
+    """Whether F falls on the way from the best point to the latest, as no monotone one does."""
+    ends, way = (run.best, run.point), run.point.z - run.best.z
+    doubt = accuracy(way).point * (run.magnitude + abs(run.best.field)) * abs(way)
+    slackness = ends[0].slackness + ends[1].slackness
+    return total((ends[1].field - ends[0].field) * way + doubt + slackness) < 0
+
+
 def review(problem: Problem, solver: KKTSolver, run: Run, default_tolerance: bool) -> Run:
     """Add what F's curvature shows at the end of a run.
 
@@ -142,7 +150,8 @@ def review(problem: Problem, solver: KKTSolver, run: Run, default_tolerance: boo
     level, last = accuracy(run.point.z), run.measure
     doubtful = default_tolerance & (run.status == Status.STALLED) & (last.backward <= level.target)
     least = jnp.where(doubtful, jnp.maximum(last.backward, level.target * level.floor), 0)
-    found = curvature.inspect(problem, solver, run.best, run.magnitude, least / level.point)
+    failed = run.status != Status.CONVERGED
+    found = curvature.inspect(problem, solver, run.best, run.magnitude, least / level.point, failed)
     smaller = jnp.minimum(abs(run.point.value), last.restricted_gap)
     zero = smaller <= level.target * run.progress.unit
     cleared, wrong = doubtful & (found.firm | zero), found.wrong
@@ -150,4 +159,6 @@ def review(problem: Problem, solver: KKTSolver, run: Run, default_tolerance: boo
     for audit in problem.audits:
         wrong |= audit.nonconvex(problem, run.best, run.magnitude)
     run = run.note({Finding.OPTIMAL: cleared, Finding.NONCONVEX: wrong & run.best.is_finite()})
+    if not problem.operator.has_value:
+        run = run.note({Finding.UNMONOTONE: found.unmonotone | _falls(run)}, failed & ~cleared)
     return run.spend(hessians=found.jacobians, hessian_products=found.products)

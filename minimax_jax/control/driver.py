@@ -25,6 +25,7 @@ class Outcome(NamedTuple):
     record: history.Record
     status: Array
     history: History | None
+    unmonotone: Array | None  # None if F has a value
 
 
 def _usable_start(problem: Problem, z0: Array) -> tuple[Point, Array]:
@@ -85,4 +86,5 @@ def drive(method: Method, z0: Array, snapshot: bool) -> Outcome:
     if monitor.bar is not None:
         monitor.bar.finish(run.steps, record[1], record[2], status)
     log = None if run.log is None else history.finish(run.log, record)
-    return Outcome(run.best, record, status, log)
+    unmonotone = None if monitor.problem.operator.has_value else run.has(Finding.UNMONOTONE)
+    return Outcome(run.best, record, status, log, unmonotone)

@@ -88,6 +88,9 @@ class Run(NamedTuple):
     def spend(self, **counts: Array | int) -> "Run":
         return self._replace(work=self.work.spend(**counts))
 
+    def has(self, finding: Finding) -> Array:
+        return self.findings & int(finding) != 0
+
     def note(self, conditions: dict[Finding, Array | bool], due: Array | bool = True) -> "Run":
         return self._replace(findings=self.findings | due * noted(conditions))
 

@@ -19,6 +19,7 @@ class Finding(enum.IntFlag):
     STALLED = enum.auto()
     EXHAUSTED = enum.auto()  # the steps ran out, or the user interrupted
     NONCONVEX = enum.auto()
+    UNMONOTONE = enum.auto()  # without a value; it explains a failure, and voids no success
     UNSOUND = enum.auto()  # the lowering does not hold near the best point
 
 
@@ -30,7 +31,7 @@ _RULES = (
     (Finding.SEPARATED, Finding.OPTIMAL | Finding.UNSOUND, Status.INFEASIBLE),
     (Finding.NONCONVEX, 0, Status.NOT_CONVEX_CONCAVE),
     (Finding.OPTIMAL, Finding.UNSOUND, Status.CONVERGED),
-    (Finding.RUNAWAY, Finding.UNSOUND, Status.UNBOUNDED),
+    (Finding.RUNAWAY, Finding.UNSOUND | Finding.UNMONOTONE, Status.UNBOUNDED),
     (Finding.NONFINITE, 0, Status.NONFINITE),
     (Finding.STALLED | _CLAIMS, 0, Status.STALLED),
 )

@@ -133,7 +133,7 @@ def measure(
         # Rounding may explain the value, unless some entry's terms are lost beside another's: a
         # strongly unstable plant's early controls must not excuse its late ones.
         excused |= (jnp.abs(point.value) < noise) & (-smallest >= level.target * most)
-        if domain.exact and all(problem.structure.zero):
+        if (domain.exact and all(problem.structure.zero)) or not problem.operator.has_value:
             excused |= bounded.all()  # a game's value is no better defined than its gap
         shortfall = jnp.maximum(backward, jnp.where(excused, 0, restricted / worth))
         allowed = level.target / z.size * whole_scale, level.target * -least

@@ -78,7 +78,7 @@ def line_search(
         noise = accuracy(z).rounding * flat((run.magnitude + length * response, costs))
         beyond = weights * jnp.maximum(jnp.abs(residual) - noise, 0)
         works = residual * dw
-        parts = *operator.split(works), *[works[z.size :]] * bool(bent)
+        parts = *operator.uncancelled(works), *[works[z.size :]] * bool(bent)
         entrywise, doubt, *along = one_pass([beyond, weights * noise, *parts])
         return entrywise, jnp.maximum(sum(map(jnp.abs, along)) - doubt, 0)
 

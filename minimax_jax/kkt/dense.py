@@ -85,6 +85,8 @@ class Whole(KKTSolver):
         if self.constant is not None:
             return Jacobian(None)
         matrix = columns(self.operator, None, z) * self.operator.entry_signs[None]
+        if not self.operator.has_value:
+            return Jacobian(None, finite_or_zero(matrix))
         # Where a norm has no second derivative, NaN spreads to one side of the coupling too.
         return Jacobian(None, jnp.where(jnp.isfinite(matrix), matrix, finite_or_zero(matrix.T)))
 
@@ -98,6 +100,10 @@ class Whole(KKTSolver):
     def block_product(self, jacobian: Any, block: int, v: Array) -> Array:
         span = self.operator.spans[block]
         return self.operator.sign_of(span) * (self._matrix(jacobian, False)[span, span] @ v)
+
+    def _transposed_block_product(self, jacobian: Any, block: int, v: Array) -> Array:
+        span = self.operator.spans[block]
+        return self._matrix(jacobian, True)[span, span] @ v
 
     def factor(self, jacobian: Any, system: System) -> Factors:
         matrix = whole_matrix(self._matrix(jacobian, not system.transposed), system)

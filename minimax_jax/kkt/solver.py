@@ -5,12 +5,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..model.operator import Operator
-from ..numerics import finite_or_zero, join
+from ..numerics import embed, finite_or_zero, join, varying
 from .system import System
 
 Solve = Callable[[Array], tuple[Array, Array | int]]  # also counts the products with the Jacobian
@@ -57,6 +58,18 @@ class KKTSolver(abc.ABC):
     def block_product(self, jacobian: Any, block: int, v: Array) -> Array:
         """The product with one block on the Jacobian's diagonal."""
         return finite_or_zero(self.operator.block_product(jacobian.point, {block: v})[block])
+
+    def symmetric_product(self, jacobian: Any, block: int, v: Array) -> Array:
+        """The same with the block's symmetric part, which is all of it if F has a value."""
+        product = self.block_product(jacobian, block, v)
+        if self.operator.has_value:
+            return product
+        return (product + self._transposed_block_product(jacobian, block, v)) / 2
+
+    def _transposed_block_product(self, jacobian: Any, block: int, v: Array) -> Array:
+        span, z = self.operator.spans[block], jacobian.point
+        pull = jax.vjp(self.operator.field, z)[1]
+        return finite_or_zero(pull(varying(embed(v, span, z.size)))[0][span])
 
     @abc.abstractmethod
     def factor(self, jacobian: Any, system: System) -> Factors: ...

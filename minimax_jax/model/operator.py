@@ -1,6 +1,7 @@
 """The monotone operator F of a problem, on the flat vector z that holds all its blocks.
 
-For a saddle point the blocks are x and y, and F = (∇ₓf, −∇ᵧf).
+For a saddle point the blocks are x and y, and F = (∇ₓf, −∇ᵧf). An equilibrium has one block, since
+its constraints may read all of its players.
 """
 
 import dataclasses
@@ -51,6 +52,7 @@ class Operator:
     duals: Keyed | None = None
     auxiliary: Keyed | None = None
     softness: Softness | None = None
+    held: Callable[[Array], Function] | None = None  # in a game, with each player's rivals at z
     _analysed: list[Structure] = dataclasses.field(default_factory=list)  # shared with copies
 
     def through(self, duals: Keyed, auxiliary: Keyed | None = None) -> "Operator":
@@ -83,6 +85,16 @@ class Operator:
         return self.per_block(self.signs or [1.0] * len(self.layouts))
 
     @property
+    def has_value(self) -> bool:
+        """Whether F is made of its value's gradients. Any other value only gives errors a scale."""
+        return self.signs is not None
+
+    def with_rivals_at(self, z: Array) -> "Operator":
+        """A game's, whose Jacobian is then just the Hessians of the players' own losses."""
+        assert self.held is not None
+        return dataclasses.replace(self, function=self.held(z), _analysed=[])
+
+    @property
     def is_gradient(self) -> bool:
         """Whether F is that of its value, so that the problem is to minimise."""
         pairs = zip(self.signs or (), self.layouts, strict=False)
@@ -99,6 +111,10 @@ class Operator:
     def split(self, v: Array) -> list[Array]:
         """The parts of v, for each block that has entries."""
         return [v[span] for span in self.spans if span.stop > span.start]
+
+    def uncancelled(self, works: Array) -> list[Array]:
+        """The parts of F's work along a step. Summed further, a rotation's would cancel."""
+        return self.split(works if self.has_value else abs(works))
 
     def largest_per_block(self, v: Array) -> Array:
         """The vector with the largest size among each block's entries of v."""

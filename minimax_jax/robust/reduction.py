@@ -145,7 +145,8 @@ class Reduction:
 
     def _function(self, place: Hashable) -> Traced:
         site = self._sites[place]
-        return self._traced(list(site.leaves), [site], lambda calls: calls[0].result().output)
+        tracer = functools.partial(trace, analyse=site.function.function.program.analyse)
+        return self._traced(list(site.leaves), [site], lambda own: own[0].result().output, tracer)
 
     def _rows(self, player: int, kind: str) -> Traced:
         def read(calls: Sequence[_Call]) -> Array:

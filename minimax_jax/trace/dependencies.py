@@ -136,13 +136,14 @@ def _moved(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     atom: Any
     inputs, count = [], 0
     for operand, atom in zip(operands, equation.invars, strict=True):
-        if isinstance(operand, Pattern):
+        is_index = len(operands) > 1 and not jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+        if is_index:
+            inputs.append(_value(operand))
+        elif isinstance(operand, Pattern):
             inputs.append(count + _numbers(shape_of(atom)))
             count += inputs[-1].size
-        elif jnp.issubdtype(atom.aval.dtype, jnp.inexact):
-            inputs.append(np.full(shape_of(atom), -1, np.int32))
         else:
-            inputs.append(operand())
+            inputs.append(np.full(shape_of(atom), -1, np.int32))
     if "fill_value" in equation.params:
         equation = equation.replace(params=equation.params | {"fill_value": -1})
     _afford(sum(math.prod(shape_of(atom)) for atom in equation.outvars))
@@ -176,24 +177,30 @@ def _summed(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
 
 
 def _accumulated(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
-    shape = shape_of(equation.invars[0])
-    pattern, sums = _pooled(_only(operands, 0), shape, [equation.params["axis"]])
-    return [_copied(pattern, np.broadcast_to(sums, shape))]
+    """Each entry of a result may read its whole line along one axis."""
+    shape, given = shape_of(equation.invars[0]), equation.params
+    axis = given.get("axis", given.get("dimension", len(shape) - 1))
+    pattern, sums = _pooled(_only(operands, 0), shape, [axis])
+    return [_copied(pattern, np.broadcast_to(sums, shape_of(atom))) for atom in equation.outvars]
 
 
 def _multiplied(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
-    """A product with a dense array: sum over the contracted axes, and repeat along the other's."""
-    side = int(isinstance(operands[1], Pattern))
+    moving = ((side, own) for side, own in enumerate(operands) if isinstance(own, Pattern))
+    return [_union([_factor(equation, *pair) for pair in moving])]
+
+
+def _factor(equation: JaxprEqn, side: int, pattern: Pattern) -> Pattern:
+    """Of a dense product: sum over the contracted axes, and repeat along the other factor's."""
     contracted, batch = (tuple(axes[side]) for axes in equation.params["dimension_numbers"])
     shape, full = shape_of(equation.invars[side]), shape_of(equation.outvars[0])
-    pattern, sums = _pooled(_only(operands, side), shape, contracted)
+    pattern, sums = _pooled(pattern, shape, contracted)
     free = [axis for axis in range(len(shape)) if axis not in (*batch, *contracted)]
     ones = (1,) * (len(full) - len(batch) - len(free))
     own = tuple(shape[axis] for axis in free)
     spread = (*full[: len(batch)], *(ones + own if side else own + ones))
     sources = sums.transpose(*batch, *free, *contracted).reshape(spread)
     _afford(math.prod(full))
-    return [_copied(pattern, np.broadcast_to(sources, full))]
+    return _copied(pattern, np.broadcast_to(sources, full))
 
 
 def _sparsely_multiplied(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
@@ -263,6 +270,7 @@ _RULES = {
     for kinds, rule in {
         Kind.CAST | Kind.RESHAPE: _reshaped,
         Kind.TERM | Kind.NEGATE | Kind.SCALE | Kind.SELECT | Kind.COMPLEX: _entrywise,
+        Kind.ANALYTIC | Kind.COMPARE | Kind.LOGIC: _entrywise,
         Kind.BROADCAST | Kind.SLICE | Kind.ASSEMBLE: _moved,
         Kind.SCATTER | Kind.SCATTER_ADD: _scattered,
         Kind.SUM: _summed,
@@ -274,11 +282,21 @@ _RULES = {
     }.items()
     for kind in kinds
 }
+_BY_NAME = {  # of the kinds whose members differ
+    name: rule
+    for names, rule in {
+        "abs max min sign clamp": _entrywise,
+        "reduce_max reduce_min reduce_prod": _summed,
+        "cummax cummin sort top_k": _accumulated,
+    }.items()
+    for name in names.split()
+}
 
 
 def follow(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     """The patterns of an equation's results."""
+    rule = _RULES.get(kind_of(equation)) or _BY_NAME.get(equation.primitive.name, _mixed)
     try:
-        return _RULES.get(kind_of(equation), _mixed)(equation, operands)
+        return rule(equation, operands)
     except Unknown:
         return _mixed(equation, operands)

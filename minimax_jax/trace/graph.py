@@ -267,10 +267,13 @@ class Graph:
         new.steps, new._known, new._moved = [step for step in new.steps if step in needed], {}, {}
         return new
 
-    def _copy(self, old: Step) -> Step:
-        operands = tuple(self._moved.get(value, value) for value in old.operands)
+    def repeat(self, old: Step, operands: Iterable[Value]) -> Step:
+        """Add the same step with other operands."""
         avals = [value.aval for value in old.results]
-        step = self._step(dataclasses.replace(old, operands=operands), avals)
+        return self._step(dataclasses.replace(old, operands=tuple(operands)), avals)
+
+    def _copy(self, old: Step) -> Step:
+        step = self.repeat(old, (self._moved.get(value, value) for value in old.operands))
         self._moved.update(zip(old.results, step.results, strict=True))
         return step
 
@@ -280,17 +283,23 @@ class Graph:
             self._copy(step)
         return self._moved.get(old, old)
 
-    def emit(self, at: Step, function: Callable[..., Any], *operands: Value) -> list[Value]:
+    def emit(self, at: Step | None, function: Callable[..., Any], *operands: Value) -> list[Value]:
         """During a rewrite, add the steps of `function`, on the user's line of the step `at`."""
         closed = jax.make_jaxpr(function)(*(value.aval for value in operands))
         fixed = [_literal(c, jax.typeof(c)) for c in closed.consts]
         jaxpr = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
-        return self._inline(jaxpr, [*fixed, *operands], at.site, None)
+        return self._inline(jaxpr, [*fixed, *operands], at and at.site, None)
 
     def call(self, at: Step, composite: Composite, *operands: Value) -> list[Value]:
         """The same, as one step."""
         avals = jax.make_jaxpr(composite.function)(*(value.aval for value in operands)).out_avals
         return list(self._step(Step(at.site, operands, at.site, (), (), composite), avals).results)
+
+    @property
+    def has_hidden_data(self) -> bool:
+        """Data that flow through a mutable array are not in the graph."""
+        avals = (value.aval for step in self.steps for value in step.operands)
+        return any(isinstance(aval, jax.ref.AbstractRef) for aval in avals)
 
     def uses(self) -> dict[Value, list[Step | None]]:
         """The steps that read each value; None stands for the result."""

@@ -34,7 +34,7 @@ class Indices:
         leaf = self.leaves[position]
         indexes = any(jnp.issubdtype(jnp.result_type(leaf), kind) for kind in (jnp.integer, bool))
         indexes |= isinstance(leaf, np.floating)  # as the program's constants are
-        return functools.partial(self._read, position) if indexes else _unknown
+        return functools.partial(self._read, position) if indexes else unknown
 
     def _read(self, position: int) -> Any:
         leaf = self.leaves[position]
@@ -53,12 +53,12 @@ class Indices:
         )
 
 
-def _unknown() -> Any:
+def unknown() -> Any:
     raise Unknown
 
 
-def _constant(value: Any) -> Constant:
-    return _unknown if isinstance(value, jax.core.Tracer) else lambda: value
+def known(value: Any) -> Constant:
+    return unknown if isinstance(value, jax.core.Tracer) else lambda: value
 
 
 def _deferred(equation: JaxprEqn, operands: Operands) -> list[Constant]:
@@ -68,16 +68,16 @@ def _deferred(equation: JaxprEqn, operands: Operands) -> list[Constant]:
         data: Any = equation.invars[0].aval
         operands = [lambda: np.zeros(data.shape, data.dtype), *operands[1:]]
     count = len(equation.outvars)
-    if any(operand is _unknown for operand in operands):
-        return [_unknown] * count
+    if any(operand is unknown for operand in operands):
+        return [unknown] * count
     results = functools.cache(lambda: bind(equation, [operand() for operand in operands]))
     deferred: list[Constant] = [functools.partial(lambda k: results()[k], k) for k in range(count)]
-    return [_unknown, *deferred[1:]] if reorders else deferred
+    return [unknown, *deferred[1:]] if reorders else deferred
 
 
-def _patterns(equation: JaxprEqn, operands: Operands) -> list[Any]:
+def follow_or_defer(equation: JaxprEqn, operands: Operands) -> list[Any]:
     if (called := called_jaxpr(equation)) is not None:
-        return interpret(called, operands, _patterns, _constant)
+        return interpret(called, operands, follow_or_defer, known)
     if equation.primitive.name == "device_put":
         return list(operands)
     if has_hidden_inputs(equation):
@@ -97,9 +97,9 @@ def find_pattern(
     wanted = [k == output for k in range(len(linear_map.out_avals))]
     jaxpr, _ = dce_jaxpr(linear_map.jaxpr, wanted, instantiate=True)
     (rows,), (size,) = linear_map.out_avals[output].shape, linear_map.in_avals[-1].shape
-    known = map(indices.constant, range(len(indices.leaves)))
+    leaves = map(indices.constant, range(len(indices.leaves)))
     identity = sparse.eye_array(size, dtype=bool, format="csr")[:, span]
     with jax.ensure_compile_time_eval():
-        inputs = [*map(_constant, linear_map.consts), *known, _unknown, identity]
-        (result,) = interpret(jaxpr, inputs, _patterns, _constant)
+        inputs = [*map(known, linear_map.consts), *leaves, unknown, identity]
+        (result,) = interpret(jaxpr, inputs, follow_or_defer, known)
     return result if isinstance(result, Pattern) else Pattern((rows, identity.shape[1]), dtype=bool)

@@ -1,0 +1,1 @@
+"""Variational inequalities and Nash games: problems that have a field but no value."""
