@@ -2,7 +2,7 @@
 
 from . import plot, problems
 from .equilibria.solve import nash_solve, vi_solve
-from .methods.catalogue import LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
+from .methods.catalogue import AEP, LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
 from .methods.minimizers import AIPE, ALEN, ANPE
 from .queries import crn_step, duality_gap, worst_case
 from .sets.base import Reals
@@ -24,6 +24,7 @@ from .solve import minimax_solve, minimize
 __version__ = "0.1.0"
 
 __all__ = [
+    "AEP",
     "AIPE",
     "ALEN",
     "ANPE",

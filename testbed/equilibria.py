@@ -88,3 +88,86 @@ KNOWN = {
         [4, 2, 2, 2, 4],
     ),
 }
+
+
+class Planted(NamedTuple):
+    """F(x) = matrix @ (x − solution) + its value there + bend · ((x − solution)³)."""
+
+    matrix: np.ndarray
+    solution: np.ndarray
+    value: np.ndarray
+    bend: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    rows: np.ndarray
+    limits: np.ndarray
+    start: np.ndarray
+
+
+def planted(seed, size, rows=0, skew=None, curved=False):
+    """A monotone problem in a box and so many `rows`. Some active constraints are degenerate.
+
+    Its matrix is singular half the time, and has the share `skew` of a rotation.
+    """
+    rng = np.random.default_rng(seed)
+    skew = rng.choice([0, 0.5, 0.99, 1]) if skew is None else skew
+    root, turn = rng.normal(size=(2, size, size)) / size**0.5
+    root *= np.arange(size) < size // rng.integers(1, 3)
+    length, force = 10.0 ** rng.uniform(-2, 2, 2)
+    matrix = ((1 - skew) * root @ root.T + skew * (turn - turn.T)) * force / length
+    x, side = length * rng.normal(size=size), rng.choice([-1, 0, 1], size)
+
+    def slacks(active):
+        return np.where(active, 0, length * rng.exponential(size=active.size))
+
+    def multipliers(active):
+        return active * force * rng.exponential(size=active.size) * (rng.random(active.size) < 0.9)
+
+    absent = rng.random((2, size)) < rng.choice([0, 0.5, 1])
+    lower = np.where(absent[0] & (side != 1), -np.inf, x - slacks(side == 1))
+    upper = np.where(absent[1] & (side != -1), np.inf, x + slacks(side == -1))
+    table, active = rng.normal(size=(rows, size)), rng.random(rows) < 0.5
+    value = side * multipliers(side != 0) - multipliers(active) @ table
+    bend = curved * force / length**3 * rng.exponential(size=size) * (rng.random(size) < 0.5)
+    limits, start = table @ x + slacks(active), rng.normal(size=size) * rng.choice([0, 1, length])
+    return Planted(matrix, x, value, bend, lower, upper, table, limits, start)
+
+
+def planted_field(x, data):
+    return data.matrix @ (x - data.solution) + data.value
+
+
+def curved_field(x, data):
+    return planted_field(x, data) + data.bend * (x - data.solution) ** 3
+
+
+def solve_planted(data, field=planted_field, **options):
+    x_set = mj.Box(data.lower, data.upper)
+    x_set = x_set & mj.Polytope(data.rows, data.limits) if data.limits.size else x_set
+    return mj.vi_solve(field, data.start, (data,), x_set=x_set, **options)
+
+
+def planted_error(data, solution):
+    """How far x and its multipliers miss the conditions, beside the problem's own sizes."""
+    x, found = np.asarray(solution.x, float), solution.x_multipliers
+    duals = np.asarray(found[1]["ub"], float) if data.limits.size else np.zeros(0)
+    length = max(np.abs(data.solution).max(), np.abs(x).max())
+    force = np.abs(data.value).max() + np.abs(data.matrix).max() * np.abs(data.solution).max()
+    step = length / force * (curved_field(x, data) + duals @ data.rows)
+    slack = data.limits - data.rows @ x
+    misses = x - np.clip(x - step, data.lower, data.upper), np.minimum(slack, length / force * duals)
+    return np.abs(np.concatenate(misses)).max() / length
+
+
+def obstacle(side, wind=30.0):
+    """A membrane over an obstacle, with convection, on a square grid: F, the start and the set."""
+    h, t = 1 / (side + 1), np.linspace(0, 1, side + 2)[1:-1]
+    floor = 0.3 - 4 * ((t[:, None] - 0.5) ** 2 + (t[None] - 0.5) ** 2)
+
+    def F(u, wind=wind):
+        v = jnp.pad(u, 1)
+        west, east, south, north = v[:-2, 1:-1], v[2:, 1:-1], v[1:-1, :-2], v[1:-1, 2:]
+        drift = wind * (east - west + (north - south) / 2) / (2 * h)
+        return (4 * u - west - east - south - north) / h**2 + drift + 1
+
+    return F, np.zeros((side, side)), mj.Box(floor, None)

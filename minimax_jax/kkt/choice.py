@@ -65,6 +65,7 @@ class _Sizes:
     def __init__(self, problem: Problem, exact: bool) -> None:
         self.unknowns, self.block = count_unknowns(problem), _eliminable(problem)
         self.reason = "neither player's block of the Newton matrix is diagonal"  # why it is None
+        self.reason = self.reason if problem.operator.has_value else "it is not symmetric"
         if self.block is not None and self.unknowns <= _whole_up_to(problem, self.block, exact):
             self.block, self.reason = None, "it is too small for elimination to pay"
         layouts = problem.operator.layouts
@@ -85,7 +86,7 @@ def _congruent(problem: Problem, sizes: _Sizes) -> Congruent | None:
     """The solver that eliminates one block's semidefinite variables, if that pays."""
     operator = problem.operator
     cones = [c for c in problem.constraints if c.cone.of_matrices and not c.epigraph]
-    if not cones or operator.signs is None:
+    if not cones or not operator.has_value:
         return None
     block = operator.block_of(max(cones, key=lambda c: c.cone.size).span)
     own = {c.span.start: c for c in cones if operator.block_of(c.span) == block}.values()
@@ -131,11 +132,10 @@ def choose(
     """The solver for the option `hessian`, and that choice and its reason in words.
 
     Constant blocks are evaluated at z. A derivative's systems are `exact`: they have neither λ nor
-    barriers to steady them. Only `Whole` takes a Jacobian that no signs make symmetric.
+    barriers to steady them.
     """
     operator, sizes = problem.operator, _Sizes(problem, exact)
     unknowns, kept, block = sizes.unknowns, sizes.kept, sizes.block
-    hessian = "dense" if operator.signs is None else hessian
     if plan is not None:
         return Sparse.at(operator, z, plan), "sparse, on the host"
     congruent = _congruent(problem, sizes)
@@ -147,7 +147,7 @@ def choose(
             f"{kept:,} × {unknowns:,} matrix, and the limit is {costs.MEMORY_LIMIT // 2**30} GiB. "
             'Use hessian="auto", or hessian="matrix-free", which stores no matrix.'
         )
-    # Refinement squares a derivative's tolerance, which must only be within MINRES's reach.
+    # Refinement squares a derivative's tolerance, which must only be within a Krylov method's reach.
     free = MatrixFree(operator, 1 / accuracy(z).far) if exact else MatrixFree(operator)
     if hessian == "matrix-free":
         return free, "matrix-free, as hessian or the method asks"

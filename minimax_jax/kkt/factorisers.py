@@ -8,15 +8,17 @@ import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.linalg import blas, lapack
+from scipy.sparse.linalg import splu
 
 from . import costs, fill
 
 _TERM_ENTRIES = 3  # the memory for one term of a complement, in entries of a factor
+_RELAXED = 2  # columns in SuperLU's panels and padded supernodes; its defaults are a third slower
 
 
 class Factoriser(Protocol):
     def factor(self, values: np.ndarray) -> None:
-        """Take new values for the upper triangle. Raises `RuntimeError` at a zero pivot."""
+        """Take new values for the pattern's entries. Raises `RuntimeError` at a zero pivot."""
 
     def solve(self, rhs: np.ndarray) -> np.ndarray: ...
 
@@ -46,6 +48,29 @@ class Ldl:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self._solver.solve(rhs)
+
+
+class Lu:
+    """SuperLU, for a matrix that is not symmetric.
+
+    Like `Ldl`, it keeps the pivots on the diagonal and in one order, so its fill is foreseen.
+    """
+
+    def __init__(self, upper: sparse.csc_array) -> None:
+        dominant = sparse.csc_matrix(upper + upper.nnz * sparse.eye_array(upper.shape[0]))
+        self._order = qdldl.Solver(dominant, upper=True).factors()[2]
+        self._places = unmirrored(upper)[self._order][:, self._order].tocsc()
+        self._matrix = self._places.astype(float)
+
+    def factor(self, values: np.ndarray) -> None:
+        self._matrix.data = values[self._places.data - 1]
+        options = {"SymmetricMode": True, "Equil": False}
+        self._factors = splu(self._matrix, "NATURAL", 0, _RELAXED, _RELAXED, options)
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        solution = np.empty_like(rhs)
+        solution[self._order] = self._factors.solve(rhs[self._order])
+        return solution
 
 
 class _Split:
@@ -120,6 +145,14 @@ def mirrored(upper: sparse.csc_array) -> sparse.csr_array:
     return places.maximum(places.T).tocsr()
 
 
+def unmirrored(upper: sparse.csc_array) -> sparse.csr_array:
+    """The same, but the places of the lower triangle come after those of the upper one."""
+    places = mirrored(upper)
+    rows = np.repeat(np.arange(upper.shape[0]), np.diff(places.indptr))
+    places.data += upper.nnz * (rows > places.indices)
+    return places
+
+
 def filled(places: sparse.csr_array, values: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((values[places.data - 1], places.indices, places.indptr), places.shape)
 
@@ -135,11 +168,13 @@ class Offer(NamedTuple):
         return costs.fits(self.entries)
 
 
-def best_offer(upper: sparse.csc_array) -> Offer:
+def best_offer(upper: sparse.csc_array, symmetric: bool = True) -> Offer:
     """The quickest way for a triangle's pattern, among those that fit in memory if any does."""
     size, cliques = upper.shape[0], fill.edges(upper)
     entries, flops = fill.foresee(cliques, costs.fits)
     name = f"a sparse factorisation of {size:,} rows, with about {entries:,.0f} entries"
+    if not symmetric:
+        return Offer(costs.ldl(2 * entries, flops), 2 * entries, name, functools.partial(Lu, upper))
     offers = [Offer(costs.ldl(entries, flops), entries, name, functools.partial(Ldl, upper))]
     degrees = np.bincount(cliques.indices, minlength=size)
     eliminated = fill.independent(cliques, degrees, np.ones(size, bool))

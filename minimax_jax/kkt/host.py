@@ -23,8 +23,8 @@ from .refinement import Pattern, Solver
 _MOST_PATTERNS = 4  # a solve, its curvature check and its derivative may each have their own
 
 
-class Symmetric(NamedTuple):
-    """A quasi-definite matrix. An entry off the diagonal stands for its mirror image too."""
+class Matrix(NamedTuple):
+    """A matrix whose symmetric part is quasi-definite, if F is monotone."""
 
     rows: Array
     columns: Array
@@ -32,6 +32,7 @@ class Symmetric(NamedTuple):
     diagonal: Array  # added to any entries there
     signs: Array  # that the diagonal has, or would have if it were not zero
     damping: Array  # a relative shift of the diagonal, for a matrix that may be singular
+    mirrored: Any = np.True_  # whether an entry off the diagonal stands for its mirror image too
 
 
 class _Cache:
@@ -47,7 +48,7 @@ class _Cache:
 
     def of_pattern(self, matrix: Any) -> dict[int, Solver]:
         rows, columns = (zlib.crc32(np.asarray(v).data) for v in (matrix.rows, matrix.columns))
-        key = matrix.diagonal.shape[-1], rows, columns
+        key = matrix.diagonal.shape[-1], rows, columns, bool(np.all(matrix.mirrored))
         solvers = self._patterns[key] = self._patterns.pop(key, {})
         while len(self._patterns) > (1 if self._is_full() else _MOST_PATTERNS):
             del self._patterns[next(iter(self._patterns))]
@@ -74,7 +75,8 @@ def _factorised(
         if other is not None and other.pattern.matches(matrix.rows, matrix.columns):
             solver = Solver(other.pattern)
         else:
-            solver = Solver(Pattern(matrix.rows, matrix.columns, matrix.diagonal.size))
+            size, symmetric = matrix.diagonal.size, bool(matrix.mirrored)
+            solver = Solver(Pattern(matrix.rows, matrix.columns, size, symmetric))
     solver.factor(matrix.values, matrix.diagonal, matrix.signs, matrix.damping)
     solver.handle, solvers[holder] = int(handle), solver
     return solver
@@ -90,15 +92,15 @@ def _members(*buffers: Any) -> Iterator[list[Any]]:
         yield [a[(*(i % n for i, n in zip(index, a.shape, strict=False)), ...)] for a in arrays]
 
 
-def _factor(_: Any, results: Any, matrix: Symmetric) -> None:
+def _factor(_: Any, results: Any, matrix: Matrix) -> None:
     with _cache.lock, np.errstate(all="ignore"):
         solvers, members = _cache.of_pattern(matrix), list(_members(*results, *matrix))
         for scale, handle, *fields in members:
             handle[...] = next(_cache.handles) % 2**31
-            scale[...] = _factorised(solvers, handle, len(members), Symmetric(*fields)).scale
+            scale[...] = _factorised(solvers, handle, len(members), Matrix(*fields)).scale
 
 
-def _solve(_: Any, result: Any, rhs: Any, rough: Any, handles: Any, matrix: Symmetric) -> None:
+def _solve(_: Any, result: Any, rhs: Any, rough: Any, handles: Any, matrix: Matrix) -> None:
     with _cache.lock, np.errstate(all="ignore"):
         held, members = _cache.by_handle(), list(_members(result, rhs, rough, handles, *matrix))
         for out, vector, roughly, handle, *fields in members:
@@ -106,7 +108,7 @@ def _solve(_: Any, result: Any, rhs: Any, rough: Any, handles: Any, matrix: Symm
             if solver is None or solver.handle != number:
                 solvers = _cache.of_pattern(matrix)
                 solver = held[number] = _factorised(
-                    solvers, handle, len(members), Symmetric(*fields)
+                    solvers, handle, len(members), Matrix(*fields)
                 )
             out[...] = solver.solve(vector.astype(float, copy=False), bool(roughly))
 
@@ -120,10 +122,10 @@ def _call(function: Callable[..., None], results: Any, *operands: Any) -> Any:
 class Factorised(NamedTuple):
     scale: Array
     handle: Array
-    matrix: Symmetric
+    matrix: Matrix
 
     @classmethod
-    def of(cls, matrix: Symmetric) -> "Factorised":
+    def of(cls, matrix: Matrix) -> "Factorised":
         scale, handle = _call(_factor, (matrix.diagonal, jnp.int32(0)), matrix)
         return cls(scale, handle, matrix)
 

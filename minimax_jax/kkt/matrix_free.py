@@ -1,16 +1,15 @@
-"""KKT systems solved by preconditioned MINRES, on products with the Jacobian."""
+"""KKT systems solved by a preconditioned Krylov method, on products with the Jacobian."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics import Scalar, finite_or_zero, join, loop, probe, ratio, varying
-from ..reductions import norm
+from ..numerics import finite_or_zero, join, probe, ratio, varying
 from ..settings import (
     CHANCE,
     INEXACT,
@@ -20,63 +19,9 @@ from ..settings import (
     PROBES,
     SWEEPS,
 )
+from .lanczos import minres, qmr
 from .solver import Factors, KKTSolver
 from .system import LinearMap, System
-
-
-class _Minres(NamedTuple):
-    iteration: Array
-    solution: Array
-    basis: tuple[Array, Array]  # the last two Lanczos vectors
-    directions: tuple[Array, Array]
-    off_diagonal: Array
-    cosines: tuple[Array, Array]  # of the last two Givens rotations
-    sines: tuple[Array, Array]
-    residual: Array  # relative to the right-hand side, with a sign
-
-
-def minres(
-    product: Callable[[Array], Array], rhs: Array, tolerance: Scalar, limit: int
-) -> tuple[Array, Array]:
-    """Paige and Saunders's method for a symmetric system; returns the iterations too."""
-
-    def step(state: _Minres) -> _Minres:
-        (previous, current), beta = state.basis, state.off_diagonal
-        following = product(current) - beta * previous
-        alpha = following @ current
-        following -= alpha * current
-        next_beta = jnp.sqrt(following @ following)
-        # Apply the last two rotations to the new column of the tridiagonal matrix.
-        far, partial = state.sines[0] * beta, state.cosines[0] * beta
-        near = state.cosines[1] * partial + state.sines[1] * alpha
-        unrotated = state.cosines[1] * alpha - state.sines[1] * partial
-        inverse_pivot = ratio(1.0, jnp.hypot(unrotated, next_beta))
-        cosine, sine = unrotated * inverse_pivot, next_beta * inverse_pivot
-        direction = (
-            current - far * state.directions[0] - near * state.directions[1]
-        ) * inverse_pivot
-        return _Minres(
-            state.iteration + 1,
-            state.solution + cosine * state.residual * direction,
-            (current, following * ratio(1.0, next_beta)),
-            (state.directions[1], direction),
-            next_beta,
-            (state.cosines[1], cosine),
-            (state.sines[1], sine),
-            -sine * state.residual,
-        )
-
-    def unfinished(state: _Minres) -> Array:
-        return (jnp.abs(state.residual) > tolerance) & (state.iteration < limit)
-
-    length, zeros = norm(rhs), jnp.zeros_like(rhs)
-    zero, one = jnp.zeros_like(length), jnp.ones_like(length)
-    basis, residual = (zeros, ratio(rhs, length)), jnp.sign(length)
-    start = _Minres(
-        jnp.int32(0), zeros, basis, (zeros, zeros), zero, (one, one), (zero, zero), residual
-    )
-    end = loop(unfinished, step, start)
-    return length * end.solution, end.iteration
 
 
 def _known_diagonal(system: System) -> Array:
@@ -110,6 +55,9 @@ class MatrixFree(KKTSolver):
     def _operator(self, jacobian: Any, system: System) -> LinearMap:
         # Linearising here keeps the parts that depend only on the point out of the Krylov loop.
         derivative = jax.linearize(self.operator.field, jacobian.point)[1]
+        if system.transposed and not self.operator.has_value:
+            pull = jax.linear_transpose(derivative, jacobian.point)
+            derivative = lambda v: pull(v)[0]  # noqa: E731
         return functools.partial(system.product, lambda dz: finite_or_zero(derivative(varying(dz))))
 
     def factor(self, jacobian: Any, system: System) -> Factors:
@@ -141,14 +89,26 @@ class MatrixFree(KKTSolver):
         operator = self._operator(jacobian, system)
         known = _known_diagonal(system)
         scale = factors.scale
-        shift = system.damping * join([system.signs, -system.row_signs], rhs)
+        signs = join([system.signs, -system.row_signs], rhs)
+        shift = system.damping * signs
         # Equations that a barrier dominates are solved first. Their right-hand sides would
         # otherwise set the tolerance, and they are far larger than those of the rest.
         guess = jnp.where(jnp.abs(known) * scale**2 > 1 - NEGLIGIBLE, ratio(rhs, known), 0)
-        scaled, iterations = minres(
-            lambda v: scale * operator(scale * v) + shift * v,
-            scale * (rhs - operator(guess)),
+        rhs = scale * (rhs - operator(guess))
+        limits = (
             jnp.where(rough, self.tolerance**0.5, self.tolerance),
             min(KRYLOV_ITERATIONS, ITERATIONS_PER_ROW * rhs.size),
         )
-        return guess + scale * scaled, iterations + 1
+
+        def scaled(operator: LinearMap, v: Array) -> Array:
+            return scale * operator(scale * v) + shift * v
+
+        product = functools.partial(scaled, operator)
+        if self.operator.has_value:
+            solution, products = minres(product, rhs, *limits)
+        else:  # with the rows negated the matrix is monotone too, and QMR is several times quicker
+            other = dataclasses.replace(system, transposed=not system.transposed)
+            transpose = functools.partial(scaled, self._operator(jacobian, other))
+            maps = (lambda v: signs * product(v)), (lambda v: transpose(signs * v))
+            solution, products = qmr(*maps, signs * rhs, *limits)
+        return guess + scale * solution, products + 1

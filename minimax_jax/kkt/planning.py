@@ -46,9 +46,10 @@ class _Term(NamedTuple):
 
     name: str
     span: slice
-    rows: int  # zero for a symmetric term
+    rows: int  # zero for a term on the diagonal
     stored: bool = False
     listed: int = 0  # the entries of its matrix, if that is sparse
+    symmetric: bool = False
 
 
 @jax.tree_util.register_static
@@ -74,8 +75,8 @@ def _products(terms: list[_Term], inputs: Lowerable, z: Array, v: Array) -> list
     pairs = jnp.broadcast_to(z[0], problem.cone.shape)
     auxiliary = {key: z[0] + a for key, a in zero_variables(problem.epigraphs, z).items()}
     system = NewtonSystem(problem, Iterate(z, auxiliary, pairs, pairs), 0.0, {}).reduced
-    terms.append(_Term("jacobian", slice(0, z.size), 0))
-    terms += [_Term(name, curved.span, 0) for name, curved in system.curved.items()]
+    terms.append(_Term("jacobian", slice(0, z.size), 0, symmetric=problem.operator.has_value))
+    terms += [_Term(name, own.span, 0, symmetric=True) for name, own in system.curved.items()]
     for name, (span, _, matrix, compliance) in system.rows.items():
         listed = matrix.size if isinstance(matrix, Entries) else 0
         terms.append(_Term(name, span, compliance.size, not callable(matrix), listed))
@@ -107,7 +108,7 @@ def _pattern(analysis: _Analysis, indices: Indices, index: int) -> Pattern:
             return Pattern(shape, dtype=bool)
         raise
     # Each of a symmetric matrix's two patterns holds the true one.
-    return pattern if term.rows else pattern.multiply(pattern.T).tocsr()
+    return pattern.multiply(pattern.T).tocsr() if term.symmetric else pattern
 
 
 def _upper_triangle(blocks: list[tuple[int, int, Pattern]], size: int) -> sparse.csc_array:
@@ -126,7 +127,8 @@ def _plan(analysis: _Analysis, indices: Indices, insisting: bool) -> tuple[Plan,
         raise _NotSparse("no sparse pattern was found for the Newton matrix") from None
     except Exception as error:  # an operation that a rule misreads must not stop a dense solve
         raise _NotSparse(f"the search for a pattern failed with {error!r}") from error
-    hessian, blocks = patterns[0], []
+    hessian, symmetric = patterns[0], analysis.terms[0].symmetric
+    blocks = [] if symmetric else [(0, 0, hessian.T)]
     size = hessian.shape[0]
     for term, pattern in zip(analysis.terms, patterns, strict=True):
         blocks.append((size if term.rows else term.span.start, term.span.start, pattern))
@@ -137,7 +139,7 @@ def _plan(analysis: _Analysis, indices: Indices, insisting: bool) -> tuple[Plan,
     budget -= costs.assembly(size + max(entries, sum(term.listed for term in analysis.terms)))
     if budget <= 0:
         raise _NotSparse(f"the Newton matrix has {entries:,} entries in {size:,} rows")
-    offer = best_offer(_upper_triangle(blocks, size))
+    offer = best_offer(_upper_triangle(blocks, size), symmetric)
     if not offer.fits:
         raise _NotSparse(
             f"the factor would need more than the limit of {costs.MEMORY_LIMIT // 2**30} GiB of "
@@ -145,7 +147,7 @@ def _plan(analysis: _Analysis, indices: Indices, insisting: bool) -> tuple[Plan,
         )
     if offer.seconds >= budget:
         raise _NotSparse(f"it would be slower to use {offer.name}")
-    colouring = Colouring.of(hessian)
+    colouring = (Colouring.of if symmetric else Colouring.of_rows)(hessian)
     products = 0 if analysis.structure.affine else int(colouring.products)
     if offer.seconds + costs.products(products, analysis.structure.work) >= budget:
         raise _NotSparse(f"each Hessian would take {products:,} products")

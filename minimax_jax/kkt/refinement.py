@@ -6,7 +6,7 @@ factorisation, and a few Krylov steps take that change out again.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import minres
+from scipy.sparse.linalg import minres, qmr
 
 from ..settings import (
     INEXACT,
@@ -18,7 +18,7 @@ from ..settings import (
     SOLVED,
     SWEEPS,
 )
-from .factorisers import best_offer, filled, mirrored
+from .factorisers import best_offer, filled, mirrored, unmirrored
 
 _EPSILON = np.finfo(float).eps
 _SAFE_PIVOT = (NOISE * _EPSILON) ** 0.5  # the product of two such pivots is clear of ε
@@ -29,17 +29,23 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 
 class Pattern:
-    """What depends only on where a matrix's entries are."""
+    """What depends only on where a matrix's entries are.
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int) -> None:
+    Its values are those of the upper triangle, and unless it is `symmetric`, then their mirrors'.
+    """
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, symmetric: bool) -> None:
         self._rows, self._columns = rows.copy(), columns.copy()
         keys = np.maximum(rows, columns).astype(np.int64) * size + np.minimum(rows, columns)
         keys, places = np.unique(np.r_[keys, np.arange(size) * (size + 1)], return_inverse=True)
         self.places, self.diagonal = np.split(places, [rows.size])  # in the upper triangle
         starts = np.r_[0, self.diagonal + 1]
         self.upper = sparse.csc_array((np.ones(keys.size), keys % size, starts), (size, size))
-        self.whole, self.offer = mirrored(self.upper), best_offer(self.upper)
-        self.sources = self.whole.data - 1
+        self.whole, self.offer = mirrored(self.upper), best_offer(self.upper, symmetric)
+        self.symmetric, self.count, self.sources = symmetric, keys.size, self.whole.data - 1
+        if not symmetric:
+            self.places = self.places + keys.size * (rows > columns)
+            self.count, self.sources = 2 * keys.size, unmirrored(self.upper).data - 1
         # In entries of a factor: the matrix itself is held several times over.
         self.footprint = self.offer.fits * self.offer.entries + 2 * self.whole.nnz
 
@@ -60,10 +66,12 @@ class Solver:
         self, entries: np.ndarray, diagonal: np.ndarray, signs: np.ndarray, damping: np.ndarray
     ) -> None:
         pattern = self.pattern
-        values = np.bincount(pattern.places, entries, pattern.upper.nnz).astype(float, copy=False)
+        values = np.bincount(pattern.places, entries, pattern.count).astype(float, copy=False)
         values[pattern.diagonal] += diagonal
         self._matrix.data = values[pattern.sources]
         self._sizes.data = np.abs(self._matrix.data)
+        if not pattern.symmetric:
+            self._sizes.data = np.abs(values).reshape(2, -1).max(0)[pattern.whole.data - 1]
         scale = np.ones(diagonal.size)
         for _ in range(SWEEPS):
             sums = self._sizes @ scale
@@ -113,7 +121,8 @@ class Solver:
         residual /= size
         if self._factoriser is None:
             scaled = self._matrix * self.scale * self.scale[:, None]
-            found = minres(scaled, residual, rtol=tolerance, maxiter=KRYLOV_ITERATIONS)[0]
+            krylov = minres if self.pattern.symmetric else qmr
+            found = krylov(scaled, residual, rtol=tolerance, maxiter=KRYLOV_ITERATIONS)[0]
             return size * self.scale * found
         solution, enough = np.zeros_like(rhs), tolerance**2 * _dot(residual, residual)
         earlier: list[tuple[np.ndarray, np.ndarray, float]] = []

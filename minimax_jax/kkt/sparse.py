@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..matrices import take
@@ -17,6 +19,7 @@ from .system import System
 
 # The patterns of the Jacobian and of a `System`'s linear maps. Those of like size share a solver.
 Plan = dict[str, Colouring]
+_Entries = tuple[Array, Array, Array]  # rows, columns and values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,9 +40,12 @@ class Sparse(KKTSolver):
 
         if self.constant is not None:
             return Jacobian(z)
-        return Jacobian(z, self.plan["jacobian"].symmetric(signed, z.dtype).values)
+        if self.operator.has_value:
+            return Jacobian(z, self.plan["jacobian"].symmetric(signed, z.dtype).values)
+        derivative = jax.linearize(self.operator.field, z)[1]
+        return Jacobian(z, self.plan["jacobian"].jacobian(derivative, z).values)
 
-    def _entries(self, jacobian: Any, system: System) -> Iterator[tuple[Array, Array, Array]]:
+    def _symmetric_terms(self, system: System) -> Iterator[_Entries]:
         like, first = system.signs, system.signs.size
         for name, rows in system.rows.items():
             own = rows.entries(like, self.plan.get(name))
@@ -48,15 +54,25 @@ class Sparse(KKTSolver):
         for name, (span, product, *_) in system.curved.items():
             own = self.plan[name].symmetric(product, like.dtype)
             yield span.start + own.rows, span.start + own.columns, like[span.start] * own.values
-        if jacobian is not None:
-            values = jacobian.stored if self.constant is None else self.constant
-            yield self.plan["jacobian"].rows, self.plan["jacobian"].columns, values
+
+    def _entries(self, jacobian: Any, system: System) -> tuple[list[_Entries], bool]:
+        """Also whether each stands for its mirror image too."""
+        terms = list(self._symmetric_terms(system))
+        if jacobian is None:
+            return terms, True
+        own = self.plan["jacobian"]
+        values = jacobian.stored if self.constant is None else self.constant
+        if self.operator.has_value:
+            return [*terms, (own.rows, own.columns, values)], True
+        rows, columns = own.places(self.operator.size)
+        terms += [(j, i, jnp.where(i == j, 0, v)) for i, j, v in terms]
+        terms.append((columns, rows, values) if system.transposed else (rows, columns, values))
+        return terms, False
 
     def factor(self, jacobian: Any, system: System) -> Factors:
         """A `jacobian` of None is zero."""
-        rows, columns, values = map(
-            jnp.concatenate, zip(*self._entries(jacobian, system), strict=True)
-        )
+        terms, mirrored = self._entries(jacobian, system)
+        rows, columns, values = map(jnp.concatenate, zip(*terms, strict=True))
         like, diagonal = system.signs, system.diagonal
         if system.free is not None:
             free = join([system.free, jnp.ones(system.compliance.size, bool)], like)
@@ -65,7 +81,8 @@ class Sparse(KKTSolver):
         signs = join([system.signs, -system.row_signs], like)
         diagonal = signs * join([diagonal, system.compliance], like)
         damping = jnp.asarray(max(system.damping, 2 * epsilon(like)), like.dtype)
-        found = host.Factorised.of(host.Symmetric(rows, columns, values, diagonal, signs, damping))
+        matrix = host.Matrix(rows, columns, values, diagonal, signs, damping, np.bool_(mirrored))
+        found = host.Factorised.of(matrix)
         return Factors(found, found.scale)
 
     def _solve_signed(

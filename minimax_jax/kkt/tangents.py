@@ -16,7 +16,7 @@ from ..numerics import embed, join, ratio
 from ..reductions import norm
 from ..settings import KRYLOV_ITERATIONS
 from . import kernels
-from .matrix_free import minres
+from .lanczos import minres
 from .solver import KKTSolver
 from .sparse import Sparse
 from .system import LinearMap, Rows, System

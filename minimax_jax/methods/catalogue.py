@@ -1,4 +1,4 @@
-"""The methods for `minimax_solve`."""
+"""The methods for `minimax_solve`. All but `MinimaxAIPE` also solve equilibria."""
 
 import dataclasses
 import math
@@ -15,6 +15,7 @@ from ..trace.layout import PyTree
 from .first_order import ExtragradientSteps, ProblemView, UserSteps
 from .minimizers import ALEN, ANPE
 from .paper.accelerated import Accelerated
+from .paper.aep import Aep
 from .paper.npe import Npe
 from .paper.reduction import Regularised
 from .recipe import Needs, SaddleMethod, check_period, check_positive, newton_needs
@@ -66,6 +67,27 @@ class LEN(SaddleMethod):
         if rho is None:
             return InteriorSteps(monitor, self.m)
         return Npe(monitor, rho, self.m, multiple=4 * self.m)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class AEP(SaddleMethod):
+    """The anchored extra-proximal Newton method, from a preprint of Jiang and Yoon.
+
+    With `rho`, it needs O(ε^(−2/5)) steps, which is optimal. Without it, the step size follows the
+    Newton model's error, and no rate is proved. It needs sets with a projection.
+    """
+
+    rho: float | None = None
+
+    def __post_init__(self) -> None:
+        check_positive(self, "rho")
+
+    def _needs(self, rho: float | None) -> Needs:
+        return Needs(SLOW_PACE if self.rho or rho else NESTED_PACE, projection=True)
+
+    def _solver(self, monitor: Monitor, rho: float | None) -> Method:
+        return Aep(monitor, self.rho or rho)
 
 
 @jax.tree_util.register_static

@@ -94,6 +94,9 @@ class Colouring(NamedTuple):
         both = self.symmetric(
             lambda v: jnp.concatenate([transposed(v[size:])[0], apply(v[:size])]), like.dtype
         )
-        rows = jnp.maximum(jnp.maximum(self.rows, self.columns) - size, 0)
-        shape = self.colours.size - size, size
-        return Entries(rows, jnp.minimum(self.rows, self.columns), both.values, shape)
+        return Entries(*self.places(size), both.values, (self.colours.size - size, size))
+
+    def places(self, width: int) -> tuple[Array, Array]:
+        """The rows and columns of a Jacobian's entries."""
+        rows = jnp.maximum(jnp.maximum(self.rows, self.columns) - width, 0)
+        return rows, jnp.minimum(self.rows, self.columns)

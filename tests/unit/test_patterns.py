@@ -153,7 +153,7 @@ def quasi_definite(rows, density, seed=0):
     coupling = sparse.random_array((rows, 2000), density=density, random_state=seed)
     lower = sparse.block_array([[None, 0 * coupling.T], [coupling, None]], format="coo")
     signs = np.r_[np.ones(2000), -np.ones(rows)]
-    matrix = host.Symmetric(*lower.coords, lower.data, signs / 100, signs, np.array(0.0))
+    matrix = host.Matrix(*lower.coords, lower.data, signs / 100, signs, np.array(0.0))
     return matrix, lower + lower.T + sparse.diags_array(matrix.diagonal)
 
 

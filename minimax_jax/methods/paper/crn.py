@@ -51,10 +51,11 @@ def crn(
     kept: Kept | None = None,
     expected_length: Scalar = jnp.inf,
     precision: float | None = None,
+    shift: Scalar = 0.0,
 ) -> CrnStep:
     """Solve the variational inequality of F(z̄) + J s + λ s, with s = z − z̄ and λ = M‖s‖/2.
 
-    M is `regularization`. J is made of `jacobian`, which may be that of an earlier point, and the
+    M is `regularization`, and `shift` is added to λ. J is made of `jacobian`, which may be that of an earlier point, and the
     cubic terms' own Hessian at z̄. With `kept` factors, the iteration corrects its defect with them
     for as long as that converges quickly, so the answer is the same. It ends at rounding, or once
     the model's error is this `precision` of λ‖s‖.
@@ -63,7 +64,7 @@ def crn(
 
     def model(z: Array) -> tuple[Array, Array]:
         step = z - center.z
-        lam = regularization / 2 * norm(step)
+        lam = shift + regularization / 2 * norm(step)
         curved = solver.product(jacobian, step) + problem.cubic_product(center.z, step)
         return field + curved + lam * step, lam
 
@@ -80,7 +81,7 @@ def crn(
         # λ's own derivative adds a term of rank one, which couples the players symmetrically and
         # so has no place in the quasi-definite matrix: apply Sherman and Morrison's formula.
         radial = embed(problem.mask(ratio(step, length)), slice(0, step.size), system.reduced.size)
-        response, spent = plainly(lam * radial)
+        response, spent = plainly((lam - shift) * radial)
 
         def solve(rhs: Array) -> tuple[Array, Array | int]:
             plain, products = plainly(rhs)
@@ -126,7 +127,7 @@ def crn(
         )
 
     # Start from a projected gradient step of the length that the cubic term alone would allow.
-    lam = jnp.sqrt(regularization / 2 * norm(field))
+    lam = shift + jnp.sqrt(regularization / 2 * norm(field))
     lam = jnp.maximum(lam, ratio(norm(field), jnp.asarray(expected_length, field.dtype)))
     z = domain.project(center.z - ratio(field, lam))
     length = norm(z - center.z)

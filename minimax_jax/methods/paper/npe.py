@@ -29,6 +29,7 @@ def counted_crn(
     m: int = 1,
     kept: Kept | None = None,
     expected_length: Scalar = jnp.inf,
+    shift: Scalar = 0.0,
 ) -> tuple[CrnStep, Work]:
     """One CRN call, lazy if `m` > 1, with the run's work after it.
 
@@ -47,6 +48,7 @@ def counted_crn(
         kept=kept,
         expected_length=expected_length,
         precision=INEXACT,
+        shift=shift,
     )
     work = work.spend(factorizations=step.factorizations, hessian_products=step.hessian_products)
     return step, work
