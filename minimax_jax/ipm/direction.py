@@ -11,7 +11,7 @@ from ..cones.base import Cone, Scaling
 from ..model.constraint import Keyed
 from ..model.problem import Iterate, Problem
 from ..numerics import Scalar, loop, select, tiny
-from ..reductions import total
+from ..reductions import one_pass, total
 from ..settings import (
     CENTRING_POWER,
     CURVED_ENOUGH,
@@ -69,6 +69,17 @@ def advance(problem: Problem, at: Iterate, change: Iterate, length: Array) -> It
     for c in (c for c in problem.constraints if c.is_bound):
         slacks[c.key] = c.cone.masked(jnp.maximum(-c(z, {}), tiny(z)))
     return at._replace(z=z, slack=problem.join(slacks, z))
+
+
+def descending(at: Iterate, direction: Direction, due: Array) -> Direction:
+    """If that is `due`, end the step where the complementarity would begin to rise.
+
+    F's curvature makes it a parabola. Steps that go up its far side can cycle for ever.
+    """
+    _, _, slack, dual = direction.change
+    fall, bend = one_pass([-(at.slack * dual + slack * at.dual), slack * dual])
+    lowest = jnp.where(due & (fall > 0) & (bend > 0), fall / (2 * bend), jnp.inf)
+    return direction._replace(to_boundary=jnp.minimum(direction.to_boundary, lowest))
 
 
 def newton_direction(
