@@ -19,7 +19,7 @@ from ..trace.graph import Graph, Step, Value, ancestors
 from ..trace.primitives import Kind
 from .ownership import Owner, owners_of
 
-_COPIES = 4  # of the steps that mix players; more take longer to compile than one batch wastes
+_COPIES = 4  # of the array steps that mix players; more take longer to compile than one batch wastes
 
 Loss = tuple[Value, int]  # and which of its entries
 
@@ -118,8 +118,13 @@ def with_deviations(graph: Graph, leaves: Sequence[int]) -> Graph:
     """The same losses, of x and then x̄. The given graph is used up."""
     entries = ((value, k) for value in graph.outputs for k in range(math.prod(value.shape)))
     losses, doubling = [_traced_back(*entry) for entry in entries], _Doubling(graph, leaves)
-    steps = sum(len(doubling.mixing([value])) for value, _ in losses)
-    if len(losses) <= _COPIES or 0 < steps <= _COPIES * len(doubling.mixing(graph.outputs)):
+
+    def count(values: Sequence[Value]) -> int:
+        """Steps on scalars compile quicker as copies than as a batch."""
+        return sum(any(v.shape for v in step.results) for step in doubling.mixing(values))
+
+    values = [value for value, _ in losses]
+    if sum(count([value]) for value in values) <= _COPIES * count(values):
         graph.outputs = [doubling.one_by_one(*pair) for pair in enumerate(losses)]
     else:
         graph.outputs = [doubling.in_one_batch()]
