@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..cones.base import Cone, Scaling
-from ..model.constraint import Keyed
+from ..model.constraint import Curvature, Keyed
 from ..model.problem import Iterate, Problem
 from ..numerics import Scalar, loop, select, tiny
 from ..reductions import one_pass, total
@@ -68,6 +68,9 @@ def advance(problem: Problem, at: Iterate, change: Iterate, length: Array) -> It
     slacks = problem.split(at.slack)
     for c in (c for c in problem.constraints if c.is_bound):
         slacks[c.key] = c.cone.masked(jnp.maximum(-c(z, {}), tiny(z)))
+    # z stays within a round set too. If its slack did not know, steps would press on the wall.
+    for c in (c for c in problem.constraints if c.curvature is Curvature.DIAGONAL):
+        slacks[c.key] = c.cone.masked(jnp.clip(-c(z, {}), SMALL * slacks[c.key], slacks[c.key]))
     return at._replace(z=z, slack=problem.join(slacks, z))
 
 
