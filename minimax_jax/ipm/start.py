@@ -94,7 +94,8 @@ def _lengths(problem: Problem, solver: KKTSolver, point: Point) -> Array:
     moves = jnp.maximum(widths, GENEROSITY * _typical(defects, to_meet))
     # A start on a bound is really a tiny way off it, which must not pass for a scale.
     least, curved = tiny(z) / epsilon(z), ~jnp.array(problem.structure.zero)
-    moves = jnp.where(moves > least, moves, curved * _typical(defects, [~v for v in to_meet]))
+    own = GENEROSITY * curved * _typical(defects, [~v for v in to_meet])
+    moves = jnp.where(moves > least, moves, own)
     return units * operator.per_block(jnp.where(moves > least, moves, 1))
 
 

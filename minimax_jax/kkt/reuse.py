@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,43 +45,54 @@ def factor_if(
 
 
 class Secants(NamedTuple):
-    """Symmetric rank-one (SR1) updates of the signed Jacobian H, from the gradients seen since.
+    """Updates of rank one to the signed Jacobian H, from the gradients seen since.
 
-    The corrected matrix is H + Σ uᵢuᵢᵀ/dᵢ. Woodbury's identity solves with it from H's factors.
+    The corrected matrix is H + Σ uᵢvᵢᵀ/dᵢ. Woodbury's identity solves with it from H's factors.
+    If H is symmetric, v = u (SR1). Otherwise v is the step, as in Broyden's method.
     """
 
     used: Array
     vectors: Array  # a row u for each update, and zeros after them
     divisors: Array
+    steps: Array | None  # the v, unless they are the u
 
     @classmethod
     def none(cls, operator: Operator, steps: int, z: Array) -> "Secants | None":
         """Room for what so many `steps` can teach, or None if the updates do not apply."""
-        if operator.signs is None or operator.epigraphs:
+        if operator.epigraphs:
             return None
         divisors = jnp.ones(min(steps, MEMORY), z.dtype)
-        return cls(jnp.int32(0), jnp.zeros((divisors.size, z.size), z.dtype), divisors)
+        vectors = jnp.zeros((divisors.size, z.size), z.dtype)
+        return cls(jnp.int32(0), vectors, divisors, None if operator.has_value else vectors)
+
+    @property
+    def _rights(self) -> Array:
+        return self.vectors if self.steps is None else self.steps
 
     def forgotten(self) -> "Secants":
-        return Secants(jnp.int32(0), jnp.zeros_like(self.vectors), jnp.ones_like(self.divisors))
+        return jax.tree.map(jnp.zeros_like, self)._replace(divisors=jnp.ones_like(self.divisors))  # type: ignore[no-any-return]
 
     def update(self, system: System, step: Array, defect: Array, noise: Array) -> "Secants":
         """Learn that F changed by J step + `defect`, to within `noise` in each entry."""
-        vector = system.signs * defect - ratio(self.vectors @ step, self.divisors) @ self.vectors
-        divisor, length = vector @ step, norm(vector)
-        # An update that is nearly orthogonal to its step would be huge.
-        sound = jnp.abs(divisor) > (INEXACT * jnp.abs(vector) + noise) @ jnp.abs(step)
+        vector = system.signs * defect - ratio(self._rights @ step, self.divisors) @ self.vectors
+        right = vector if self.steps is None else step
+        divisor, length, reach = right @ step, norm(vector), norm(right)
+        if self.steps is None:  # an update that is nearly orthogonal to its step would be huge
+            sound = jnp.abs(divisor) > (INEXACT * jnp.abs(vector) + noise) @ jnp.abs(step)
+        else:
+            sound = (length > norm(noise)) & (divisor > 0)
         updated = Secants(
             self.used + 1,
             self.vectors.at[self.used].set(ratio(vector, length)),
-            self.divisors.at[self.used].set(ratio(ratio(divisor, length), length)),
+            self.divisors.at[self.used].set(ratio(ratio(divisor, length), reach)),
+            None if self.steps is None else self.steps.at[self.used].set(ratio(step, reach)),
         )
         return select(sound & (self.used < len(self.divisors)), updated, self)
 
     def correct(self, solve: Callable[..., Any], system: System) -> Callable[..., Any]:
         """Turn a solver for a system that holds H into one for the corrected system."""
         span = slice(0, system.signs.size)
-        vectors = embed(self.vectors, span, system.size)
+        vectors, rights = (embed(v, span, system.size) for v in (self.vectors, self._rights))
         signs = embed(system.signs, span, system.size)
         solved = lax.fori_loop(
             jnp.int32(0),
@@ -88,10 +100,10 @@ class Secants(NamedTuple):
             lambda i, rows: rows.at[i].set(solve(False, signs * vectors[i])[0]),
             varying(jnp.zeros_like(vectors)),
         )
-        capacitance = kernels.lu(kernels.add_diagonal(vectors @ solved.T, self.divisors))
+        capacitance = kernels.lu(kernels.add_diagonal(solved @ rights.T, self.divisors))
 
         def corrected(rough: Array | bool, rhs: Array) -> tuple[Array, Array | int]:
             plain, products = solve(False, rhs)
-            return plain - kernels.lu_solve(capacitance, vectors @ plain) @ solved, products
+            return plain - kernels.lu_solve(capacitance, rights @ plain) @ solved, products
 
         return corrected
