@@ -69,7 +69,8 @@ def advance(problem: Problem, at: Iterate, change: Iterate, length: Array) -> It
     for c in (c for c in problem.constraints if c.is_bound):
         slacks[c.key] = c.cone.masked(jnp.maximum(-c(z, {}), tiny(z)))
     # z stays within a round set too. If its slack did not know, steps would press on the wall.
-    for c in (c for c in problem.constraints if c.curvature is Curvature.DIAGONAL):
+    kept = (c for part in problem.domain.parts if part.exact for c in part.constraints)
+    for c in (c for c in kept if c.curvature is Curvature.DIAGONAL):
         slacks[c.key] = c.cone.masked(jnp.clip(-c(z, {}), SMALL * slacks[c.key], slacks[c.key]))
     return at._replace(z=z, slack=problem.join(slacks, z))
 

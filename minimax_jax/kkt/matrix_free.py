@@ -93,8 +93,9 @@ class MatrixFree(KKTSolver):
         shift = system.damping * signs
         # Equations that a barrier dominates are solved first. Their right-hand sides would
         # otherwise set the tolerance, and they are far larger than those of the rest.
-        guess = jnp.where(jnp.abs(known) * scale**2 > 1 - NEGLIGIBLE, ratio(rhs, known), 0)
-        rhs = scale * (rhs - operator(guess))
+        dominated = jnp.abs(known) * scale**2 > 1 - NEGLIGIBLE
+        guess = jnp.where(dominated, ratio(rhs, known), 0)
+        rest = scale * (rhs - operator(guess))
         limits = (
             jnp.where(rough, self.tolerance**0.5, self.tolerance),
             min(KRYLOV_ITERATIONS, ITERATIONS_PER_ROW * rhs.size),
@@ -105,10 +106,12 @@ class MatrixFree(KKTSolver):
 
         product = functools.partial(scaled, operator)
         if self.operator.has_value:
-            solution, products = minres(product, rhs, *limits)
+            solution, products = minres(product, rest, *limits)
         else:  # with the rows negated the matrix is monotone too, and QMR is several times quicker
             other = dataclasses.replace(system, transposed=not system.transposed)
             transpose = functools.partial(scaled, self._operator(jacobian, other))
             maps = (lambda v: signs * product(v)), (lambda v: transpose(signs * v))
-            solution, products = qmr(*maps, signs * rhs, *limits)
-        return guess + scale * solution, products + 1
+            solution, products = qmr(*maps, signs * rest, *limits)
+        # And last, since the scaling hides how much is left of them.
+        solution = guess + scale * solution
+        return solution + jnp.where(dominated, ratio(rhs - operator(solution), known), 0), products + 2
