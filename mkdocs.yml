@@ -18,6 +18,7 @@ nav:
       - Kinks: docs/kinks.md
       - Eigenvalues: docs/matrices.md
       - Worst cases: docs/worst_cases.md
+      - Equilibria: docs/equilibria.md
       - Solutions: docs/solutions.md
       - Transformations: docs/transformations.md
       - Methods: docs/methods.md
@@ -34,6 +35,7 @@ nav:
       - notebooks/5_methods_side_by_side.ipynb
       - notebooks/6_leduc_poker.ipynb
       - notebooks/7_robust_portfolio.ipynb
+      - notebooks/8_road_tolls.ipynb
   - Background:
       - Architecture: docs/architecture.md
       - Algorithms: docs/algorithms.md

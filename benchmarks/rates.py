@@ -119,17 +119,20 @@ def studies():
     curves = [
         Curve("NPE(rho)", calls(mj.NPE(GAME_RHO)), Fraction(2, 3)),
         Curve("MinimaxAIPE(rho)", calls(accelerated()), Fraction(4, 7)),
+        Curve("AEP(rho)", calls(mj.AEP(GAME_RHO)), Fraction(2, 5)),
+        Curve("AEP()", calls(mj.AEP())),
     ]
-    yield Study("Chain game", SIZES, hardness, (HARDNESS, "CRN calls"), curves)
+    yield Study("Chain game", SIZES, hardness, (HARDNESS, "oracle calls"), curves)
 
     curves = [
         Curve("NPE(rho)", functools.partial(bilinear, mj.NPE(1)), Fraction(2, 3)),
         Curve(
             "MinimaxAIPE(rho)", functools.partial(bilinear, mj.MinimaxAIPE(rho=1)), Fraction(4, 7)
         ),
+        Curve("AEP(rho)", functools.partial(bilinear, mj.AEP(1)), Fraction(2, 5)),
     ]
     tolerances = 10.0 ** -np.arange(2, 8)
-    yield Study("Bilinear", tolerances, np.reciprocal, (HARDNESS, "CRN calls"), curves)
+    yield Study("Bilinear", tolerances, np.reciprocal, (HARDNESS, "oracle calls"), curves)
 
     curves = [
         Curve("LEN(m, rho)", hessians(lambda lazy: lazy), Fraction(-1, 3)),

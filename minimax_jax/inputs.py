@@ -37,7 +37,9 @@ class Inputs:
     sets: tuple[PyTree, PyTree]
     layouts: tuple[Layout, Layout]
     lifts: bool = False  # whether the method can work with auxiliary variables in f
-    lowering: Callable[[Builder, Traced, Sequence[Variable], bool], Operator] = lower_saddle_function
+    lowering: Callable[[Builder, Traced, Sequence[Variable], bool], Operator] = (
+        lower_saddle_function
+    )
 
     @property
     def hidden(self) -> tuple[int, ...]:

@@ -99,7 +99,8 @@ def _solve_by(
     (x, y), names = inputs.unflatten(point.z), jnp.asarray(spelled([]))
     fields = end.status, stats, end.history, finite_or_zero(point.infeasibility), names
     found = Found(point, None, end.status == Status.CONVERGED, unit, None)
-    return Solution(x, y, value, gap, residual, *fields, *multipliers, end.unmonotone), found
+    of_x, of_y = multipliers
+    return Solution(x, y, value, gap, residual, *fields, of_x, of_y, end.unmonotone), found
 
 
 def _described(problem: Problem) -> str:

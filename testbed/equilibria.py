@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 import minimax_jax as mj
 
@@ -37,6 +38,12 @@ def capped(limit):
     return mj.NonNegative() & mj.Polytope(np.ones((1, 5)), jnp.reshape(limit, 1))
 
 
+def capped_firms(scale=1.0, **options):
+    """The costs and the cap are both multiplied by `scale`."""
+    costs = scale * jnp.asarray(COSTS.tolist())
+    return mj.nash_solve(firms_losses, (1.0,) * 5, (costs,), x_set=capped(100 * scale), **options)
+
+
 RIVER_LIMITS = np.array([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]]), np.array([100.0, 100])
 
 
@@ -54,7 +61,10 @@ def a17_field(x):
 A17_LIMITS = np.array([[1.0, 2, -1], [3, 2, 1]]), np.array([14.0, 30])
 
 # Braess's network, with the links 1-3, 1-4, 3-2, 3-4 and 4-2. A row for each of the nodes 1, 3, 4.
-BRAESS_FLOWS = np.array([[1.0, 1, 0, 0, 0], [-1, 0, 1, 1, 0], [0, -1, 0, -1, 1]]), np.array([6.0, 0, 0])
+BRAESS_FLOWS = (
+    np.array([[1.0, 1, 0, 0, 0], [-1, 0, 1, 1, 0], [0, -1, 0, -1, 1]]),
+    np.array([6.0, 0, 0]),
+)
 
 
 def braess_times(v):
@@ -76,13 +86,15 @@ KNOWN = {
     "five firms": Known(_vi(firms_field, 5, mj.NonNegative()), _FREE),
     "five firms by losses": Known(_game(firms_losses, 5, mj.NonNegative()), _FREE),
     "capped firms": Known(_vi(firms_field, 5, capped(100.0)), _CAPPED, [18.195672]),
-    "capped firms by losses": Known(_game(firms_losses, 5, capped(100.0)), _CAPPED, [18.195672]),
+    "capped firms by losses": Known(capped_firms, _CAPPED, [18.195672]),
     "river basin": Known(
         _game(river_losses, 3, mj.NonNegative() & mj.Polytope(*RIVER_LIMITS)),
         [21.144796, 16.027853, 2.725963],
         [0.574360, 0],
     ),
-    "A17": Known(_vi(a17_field, 3, mj.NonNegative() & mj.Polytope(*A17_LIMITS)), [0, 11, 8], [3, 1]),
+    "A17": Known(
+        _vi(a17_field, 3, mj.NonNegative() & mj.Polytope(*A17_LIMITS)), [0, 11, 8], [3, 1]
+    ),
     "Braess": Known(
         _vi(braess_times, 5, mj.NonNegative() & mj.Polytope(None, None, *BRAESS_FLOWS)),
         [4, 2, 2, 2, 4],
@@ -155,7 +167,10 @@ def planted_error(data, solution):
     force = np.abs(data.value).max() + np.abs(data.matrix).max() * np.abs(data.solution).max()
     step = length / force * (curved_field(x, data) + duals @ data.rows)
     slack = data.limits - data.rows @ x
-    misses = x - np.clip(x - step, data.lower, data.upper), np.minimum(slack, length / force * duals)
+    misses = (
+        x - np.clip(x - step, data.lower, data.upper),
+        np.minimum(slack, length / force * duals),
+    )
     return np.abs(np.concatenate(misses)).max() / length
 
 
@@ -171,3 +186,19 @@ def obstacle(side, wind=30.0):
         return (4 * u - west - east - south - north) / h**2 + drift + 1
 
     return F, np.zeros((side, side)), mj.Box(floor, None)
+
+
+def obstacle_matrix(side, wind=30.0):
+    """F's Jacobian, written independently."""
+    h, same = 1 / (side + 1), sparse.eye_array(side)
+
+    def line(speed):
+        entries = np.array([-1, 2, -1]) / h**2 + speed * np.array([-1, 0, 1]) / (2 * h)
+        return sparse.diags_array(list(entries), offsets=[-1, 0, 1], shape=(side, side))
+
+    return sparse.csc_array(sparse.kron(line(wind), same) + sparse.kron(same, line(wind / 2)))
+
+
+def obstacle_error(u, floor, matrix):
+    u = np.ravel(u)
+    return np.abs(np.minimum(u - np.ravel(floor), (matrix @ u + 1) / matrix.diagonal())).max()

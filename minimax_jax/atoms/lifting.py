@@ -59,7 +59,9 @@ class Lifting:
         self._leans = Leanings(self.graph, self.facts, self._candidates)
         lifted = self._reachable()
         # A maximum that stays as written may cancel another of the same array, as in a log-sum-exp.
-        left = {self._origin(s) for s in self._own_switches if s.name in _EXTREMES and s not in lifted}
+        left = {
+            self._origin(s) for s in self._own_switches if s.name in _EXTREMES and s not in lifted
+        }
         if rivals := [s for s in lifted if s.name in _EXTREMES and self._origin(s) in left]:
             self._candidates = {s: k for s, k in self._candidates.items() if s not in rivals}
             lifted = self._reachable()

@@ -117,7 +117,9 @@ def lower_inequalities(
     if not size or g.program.analysis.is_as_written:
         rows = lambda z, _: output.flatten(g(variable.tree(z)))  # noqa: E731
         return builder.constrain(variable, rows, cone, curvature=Curvature.DENSE)
-    expression, present = _expression(builder, canonical(g, [variable.layout.abstract()]), [variable])
+    expression, present = _expression(
+        builder, canonical(g, [variable.layout.abstract()]), [variable]
+    )
     constraint = ConeConstraint(
         builder.key(),
         expression.span(0),

@@ -1,7 +1,8 @@
 """Look for a direction along which a block of F is not monotone, or a constraint is concave.
 
-That would void a function's gap bound, and explain an equilibrium's failure. The check is local, and looks only along the sets' affine hull.
-The same search tells whether F curves enough for a small backward error to pin the point down.
+That would void a function's gap bound, and explain an equilibrium's failure. The check is local,
+and looks only along the sets' affine hull. The same search tells whether F curves enough for a
+small backward error to pin the point down.
 """
 
 import functools
@@ -131,13 +132,11 @@ def _of_blocks(
         wrong=functools.reduce(operator.or_, (own.wrong for own in found)),
         firm=functools.reduce(operator.and_, (own.firm for own in found)),
         jacobians=jnp.int32(solver.evaluates),
-        products=sum(own.products for own in found) * (not solver.stores_products),
+        products=jnp.int32(sum(own.products for own in found) * (not solver.stores_products)),
     )
 
 
-def _of_own_losses(
-    problem: Problem, solver: KKTSolver, z: Array, magnitude: Array
-) -> Inspection:
+def _of_own_losses(problem: Problem, solver: KKTSolver, z: Array, magnitude: Array) -> Inspection:
     product = jax.linearize(solver.operator.with_rivals_at(z).field, z)[1]
 
     def block(v: Array) -> Array:

@@ -13,13 +13,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..trace.graph import Graph, Step, Value, ancestors
 from ..trace.primitives import Kind
 from .ownership import Owner, owners_of
 
-_COPIES = 4  # of the array steps that mix players; more take longer to compile than one batch wastes
+_COPIES = (
+    4  # of the array steps that mix players; more take longer to compile than one batch wastes
+)
 
 Loss = tuple[Value, int]  # and which of its entries
 
@@ -42,7 +44,7 @@ def _chosen(owner: Owner, players: Any, own: Array, held: Array) -> Array:
     mask = np.equal.outer(players, np.broadcast_to(owner, own.shape) if np.ndim(owner) else owner)
     mask = np.expand_dims(mask, tuple(range(mask.ndim, np.ndim(players) + own.ndim)))
     shape = *np.shape(players), *own.shape
-    return jnp.where(*(jnp.broadcast_to(v, shape) for v in (mask, own, held)))
+    return lax.select(*(jnp.broadcast_to(v, shape) for v in (mask, own, held)))
 
 
 def _entry(index: int, v: Array) -> Array:
@@ -57,7 +59,6 @@ class _Doubling:
         players = np.repeat(np.arange(self.count), leaves).tolist()
         self.owners = owners_of(graph, dict(zip(variables, players, strict=False)), self.count)
         self.held = {value: Value(value.aval, frozenset([1])) for value in variables}
-        self.site = graph.steps[-1] if graph.steps else None
         after = graph.inputs.index(variables[-1]) + 1
         graph.inputs[after:after] = self.held.values()
         for step in [s for s in graph.steps if s.results and s.result in self.owners]:
@@ -80,7 +81,7 @@ class _Doubling:
                 found[value] = value if owner == players else held
             else:
                 choice = functools.partial(_chosen, owner, players)
-                (found[value],) = self.graph.emit(self.site, choice, value, held)
+                (found[value],) = self.graph.emit(None, choice, value, held)
         return found
 
     def one_by_one(self, player: int, loss: Loss) -> Value:
@@ -89,7 +90,7 @@ class _Doubling:
         for step in self.mixing([value]):
             self._repeat(step, copies)
         pick = functools.partial(_entry, entry)
-        return self.graph.emit(self.site, pick, copies.get(value, value))[0]
+        return self.graph.emit(None, pick, copies.get(value, value))[0]
 
     def in_one_batch(self) -> Value:
         graph = self.graph
@@ -108,10 +109,13 @@ class _Doubling:
             return table.ravel()[:: self.count + 1]
 
         for step in self.mixing(graph.outputs):
-            given = *(rows.get(v, v) for v in step.operands), *(graph.constants[k] for k in step.slots)
+            given = (
+                *(rows.get(v, v) for v in step.operands),
+                *(graph.constants[k] for k in step.slots),
+            )
             results = graph.emit(step, functools.partial(batched, step), *given)
             rows.update(zip(step.results, results, strict=True))
-        return graph.emit(self.site, diagonal, *(rows.get(v, v) for v in graph.outputs))[0]
+        return graph.emit(None, diagonal, *(rows.get(v, v) for v in graph.outputs))[0]
 
 
 def with_deviations(graph: Graph, leaves: Sequence[int]) -> Graph:

@@ -21,7 +21,10 @@ from ..trace.program import Traced, trace
 def trace_field(F: Callable[..., PyTree], name: str, variables: tuple[PyTree], args: Any) -> Traced:
     traced = trace(lambda *inputs: with_arrays(F(*inputs), f"{name}(x)"), variables, args)
     found, wanted = (jax.tree.map(jnp.shape, v) for v in (traced.program.output, *variables))
-    if jax.tree.structure(traced.program.output) != jax.tree.structure(*variables) or found != wanted:
+    if (
+        len(set(map(jax.tree.structure, (traced.program.output, *variables)))) > 1
+        or found != wanted
+    ):
         raise ValueError(f"{name} must return a result shaped like x0, {wanted}, not {found}")
     return traced
 
@@ -58,7 +61,10 @@ def _leaves(F: Traced, own: list[Array]) -> list[Array]:
 
 def lower_field(builder: Builder, F: Traced, variables: Sequence[Variable], _: bool) -> Operator:
     """F is zero for any entries that the sets have added to the user's."""
-    layouts, count = tuple(block.layout for block in builder.blocks), len(variables[0].layout.shapes)
+    layouts, count = (
+        tuple(block.layout for block in builder.blocks),
+        len(variables[0].layout.shapes),
+    )
 
     def function(blocks: Blocks, _: Keyed) -> tuple[Array, Blocks, Keyed]:
         leaves = jax.tree.leaves(blocks)

@@ -23,7 +23,15 @@ from ..kkt.reuse import Kept, Secants, factor_if
 from ..model.problem import Iterate, Point, Problem
 from ..numerics import Scalar, join, probe, ratio, select, when
 from ..reductions import total
-from ..settings import CORRECTORS, CORRECTORS_FROM, HALF, NEGLIGIBLE, NEWTON_OVERDUE, NEWTON_SETTLE, SMALL
+from ..settings import (
+    CORRECTORS,
+    CORRECTORS_FROM,
+    HALF,
+    NEGLIGIBLE,
+    NEWTON_OVERDUE,
+    NEWTON_SETTLE,
+    SMALL,
+)
 from .cooling import Cooling
 from .direction import complementarity, descending, newton_direction
 from .line_search import Path, Residual, Search, Start, line_search
@@ -185,7 +193,9 @@ class InteriorSteps(Stepper):
             problem, at, rhs, solve, limits, correctors, system.scalings
         )
         if problem.cone.has_barrier and not all(problem.structure.zero):
-            direction = descending(at, direction, (run.progress.idle >= NEWTON_SETTLE) & (direction.left > 1))
+            direction = descending(
+                at, direction, (run.progress.idle >= NEWTON_SETTLE) & (direction.left > 1)
+            )
 
         # Step, and learn from the model's error. A stale Jacobian takes the blame before λ does.
         dz, gap = direction.change.z, jnp.maximum(gap, limits[0])

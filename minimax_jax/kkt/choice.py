@@ -147,7 +147,7 @@ def choose(
             f"{kept:,} × {unknowns:,} matrix, and the limit is {costs.MEMORY_LIMIT // 2**30} GiB. "
             'Use hessian="auto", or hessian="matrix-free", which stores no matrix.'
         )
-    # Refinement squares a derivative's tolerance, which must only be within a Krylov method's reach.
+    # Refinement squares a derivative's tolerance, which must only be within Krylov steps' reach.
     free = MatrixFree(operator, 1 / accuracy(z).far) if exact else MatrixFree(operator)
     if hessian == "matrix-free":
         return free, "matrix-free, as hessian or the method asks"

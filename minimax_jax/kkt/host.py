@@ -107,9 +107,7 @@ def _solve(_: Any, result: Any, rhs: Any, rough: Any, handles: Any, matrix: Matr
             solver = held.get(number := int(handle))
             if solver is None or solver.handle != number:
                 solvers = _cache.of_pattern(matrix)
-                solver = held[number] = _factorised(
-                    solvers, handle, len(members), Matrix(*fields)
-                )
+                solver = held[number] = _factorised(solvers, handle, len(members), Matrix(*fields))
             out[...] = solver.solve(vector.astype(float, copy=False), bool(roughly))
 
 

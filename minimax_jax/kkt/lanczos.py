@@ -85,7 +85,9 @@ def minres(product: LinearMap, rhs: Array, tolerance: Scalar, limit: int) -> tup
         alpha = following @ current
         following -= alpha * current
         length = jnp.sqrt(following @ following)
-        return (current, following * ratio(1.0, length), length), _Column(current, beta, alpha, length)
+        return (current, following * ratio(1.0, length), length), _Column(
+            current, beta, alpha, length
+        )
 
     length = norm(rhs)
     first = ratio(rhs, length)
@@ -103,7 +105,9 @@ class _Pairs(NamedTuple):
     overlap: Array  # of the current vectors
 
 
-def qmr(product: LinearMap, transpose: LinearMap, rhs: Array, tolerance: Scalar, limit: int) -> tuple[Array, Array]:
+def qmr(
+    product: LinearMap, transpose: LinearMap, rhs: Array, tolerance: Scalar, limit: int
+) -> tuple[Array, Array]:
     """Freund and Nachtigal's method for any system; returns the products too.
 
     Unlike restarted GMRES, it does not stall on a skew matrix. It starts afresh from the true

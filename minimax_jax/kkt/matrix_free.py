@@ -114,4 +114,6 @@ class MatrixFree(KKTSolver):
             solution, products = qmr(*maps, signs * rest, *limits)
         # And last, since the scaling hides how much is left of them.
         solution = guess + scale * solution
-        return solution + jnp.where(dominated, ratio(rhs - operator(solution), known), 0), products + 2
+        return solution + jnp.where(
+            dominated, ratio(rhs - operator(solution), known), 0
+        ), products + 2

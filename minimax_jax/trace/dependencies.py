@@ -154,6 +154,8 @@ def _moved(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
 def _scattered(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     """Each update goes to the entry that the matching gather would read."""
     base, indices, updates = operands
+    if isinstance(indices, Pattern):
+        raise Unknown
     parts = [base] if isinstance(base, Pattern) else []
     if isinstance(updates, Pattern):
         axes, shape = equation.params["dimension_numbers"], shape_of(equation.invars[0])

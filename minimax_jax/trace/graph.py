@@ -284,11 +284,11 @@ class Graph:
         return self._moved.get(old, old)
 
     def emit(self, at: Step | None, function: Callable[..., Any], *operands: Value) -> list[Value]:
-        """During a rewrite, add the steps of `function`, on the user's line of the step `at`."""
+        """During a rewrite, add the steps of `function`, on the user's line of any step `at`."""
         closed = jax.make_jaxpr(function)(*(value.aval for value in operands))
         fixed = [_literal(c, jax.typeof(c)) for c in closed.consts]
         jaxpr = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
-        return self._inline(jaxpr, [*fixed, *operands], at and at.site, None)
+        return self._inline(jaxpr, [*fixed, *operands], at.site if at else None, None)
 
     def call(self, at: Step, composite: Composite, *operands: Value) -> list[Value]:
         """The same, as one step."""

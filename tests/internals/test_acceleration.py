@@ -84,6 +84,7 @@ def test_momentum_makes_the_crossover(patch):
     assert plain.factorizations <= 2 * plain.steps
     assert accelerated.factorizations <= 5 * accelerated.steps
     assert accelerated.steps >= accelerated.middle_steps >= accelerated.outer_steps > 100
+    assert chain_stats(20, mj.AEP(8)).steps < accelerated.steps
 
     patch(aipe, "center", lambda state: state.z)
     assert chain_stats(20, MinimaxAIPE(rho=8)).steps > plain.steps / 2

@@ -1,5 +1,6 @@
 """Solves lower for GPUs and TPUs, in float32 and with no call to the host."""
 
+import dataclasses
 import re
 
 import jax
@@ -32,6 +33,8 @@ METHODS = [
     mj.ALEN(),
     mj.ALEN(3, 1),
     mj.AIPE(halfway, 1),
+    mj.AEP(),
+    mj.AEP(1),
 ]
 
 
@@ -94,6 +97,18 @@ def test_methods_lower_for_accelerators(method, float32):
 def test_linear_algebra_lowers_for_accelerators(size, options, float32):
     start = jnp.ones(size)
     check_lowering(lambda a: minimax_solve(smooth_game, start, start, (a,), **options), size)
+
+
+@pytest.mark.parametrize("hessian", ["dense", "matrix-free"])
+def test_equilibria_lower_for_accelerators(hessian, float32):
+    def solve(payoffs):
+        def losses(z):
+            return smooth_game(*z, payoffs), -smooth_game(*z, payoffs.T)
+
+        found = mj.nash_solve(losses, (jnp.ones(3),) * 2, x_set=mj.Simplex(), hessian=hessian)
+        return dataclasses.replace(found, x=found.x[0], value=found.value[1])
+
+    check_lowering(solve, 3)
 
 
 def test_kinks_and_cones_lower_for_accelerators(float32):

@@ -55,6 +55,10 @@ def full_pattern(size):
     return Colouring.of(sparse.csr_array(np.ones((size, size), bool)))
 
 
+def full_rows(size):
+    return Colouring.of_rows(sparse.csr_array(np.ones((size, size), bool)))
+
+
 def by_choice(operator):
     return choose(Builder().finish(operator, [])[0], Z, "auto")[0]
 
@@ -70,6 +74,11 @@ SOLVERS = {
         lambda op: Sparse.at(op, Z, {"jacobian": full_pattern(12), "bend": full_pattern(5)}),
     ),
     "three blocks": (three_blocks, by_choice),
+    "three blocks, matrix-free": (three_blocks, lambda operator: MatrixFree(operator, 1e-13)),
+    "three blocks, sparse": (
+        three_blocks,
+        lambda op: Sparse.at(op, Z, {"jacobian": full_rows(12), "bend": full_pattern(5)}),
+    ),
 }
 
 
@@ -108,13 +117,15 @@ def test_it_solves_the_system_or_its_transpose(name, transposed):
         system, jacobian = system_of(operator, transposed), solver.jacobian(jnp.asarray(Z))
         factors = solver.factor(jacobian, system)
         products = solver.product(jacobian, v), solver.block_product(jacobian, 0, v[X])
+        products += (solver.symmetric_product(jacobian, 0, v[X]),)
         return solver.solve(jacobian, system, factors, False, rhs)[0], *products
 
-    solution, product, of_block = found(rhs)
-    jacobian = MONOTONE if name == "three blocks" else SADDLE
+    solution, product, of_block, symmetric = found(rhs)
+    jacobian = MONOTONE if "three blocks" in name else SADDLE
     close(solution, expected(jacobian.T if transposed else jacobian, rhs), 1e-7)
     close(product, jacobian @ v, 1e-12)
     close(of_block, jacobian[X, X] @ v[X], 1e-12)
+    close(symmetric, SADDLE[X, X] @ v[X], 1e-12)
 
 
 @pytest.mark.parametrize("power", [1, 1.5], ids=["smooth", "no Hessian at zero"])

@@ -17,8 +17,8 @@ TREES = {path: ast.parse(text) for path, text in SOURCES.items()}
 ORDER = [
     *("settings", "unstable", "notices", "solution", "numerics", "accuracy", "reductions", "svec"),
     *("matrices", "cones", "trace", "model", "atoms", "sets", "kkt", "control", "ipm", "methods"),
-    *("inputs", "robust", "derivatives", "builds", "solve", "queries", "plot", "problems"),
-    "__init__",
+    *("inputs", "robust", "derivatives", "builds", "solve", "queries", "equilibria"),
+    *("plot", "problems", "__init__"),
 ]
 
 
@@ -58,11 +58,11 @@ def test_imports_point_down():
 
 
 def test_only_atoms_knows_of_kinks():
-    speaking_to_the_user = {"inputs", "solve", "solution"}
+    speaking_to_the_user = {"inputs", "solve", "solution", "equilibria"}
     assert layers_with(r"(?i)kink|relu") <= {"atoms", "trace", *speaking_to_the_user}
     assert "trace" not in layers_with("(?i)kink")
     users = {layer(path) for path in SOURCES if "atoms" in imported_layers(path)}
-    assert users == {"atoms", "sets", "inputs", "robust"}
+    assert users == {"atoms", "sets", "inputs", "robust", "equilibria"}
 
 
 def test_only_kkt_eliminates_and_negates_rows():

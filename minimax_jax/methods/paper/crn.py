@@ -55,10 +55,10 @@ def crn(
 ) -> CrnStep:
     """Solve the variational inequality of F(z̄) + J s + λ s, with s = z − z̄ and λ = M‖s‖/2.
 
-    M is `regularization`, and `shift` is added to λ. J is made of `jacobian`, which may be that of an earlier point, and the
-    cubic terms' own Hessian at z̄. With `kept` factors, the iteration corrects its defect with them
-    for as long as that converges quickly, so the answer is the same. It ends at rounding, or once
-    the model's error is this `precision` of λ‖s‖.
+    M is `regularization`, and `shift` is added to λ. J is made of `jacobian`, which may be that of
+    an earlier point, and the cubic terms' own Hessian at z̄. With `kept` factors, the iteration
+    corrects its defect with them for as long as that converges quickly, so the answer is the same.
+    It ends at rounding, or once the model's error is this `precision` of λ‖s‖.
     """
     domain, field, level = problem.domain, problem.field(center), accuracy(center.z)
 
