@@ -24,6 +24,10 @@ from .deviations import with_deviations
 from .inequalities import without_value
 
 
+class _Lifting(Lifting):
+    is_as_written = False  # so equal constants, whose steps its graph has merged, must stay equal
+
+
 @dataclasses.dataclass(frozen=True)
 class _Analysis:
     leaves: tuple[int, ...]  # of each player
@@ -31,7 +35,7 @@ class _Analysis:
     def __call__(self, graph: Graph) -> Lifting:
         if graph.has_hidden_data:
             raise TypeError("losses must not use a mutable array, which hides whose data it holds")
-        return Lifting(with_deviations(graph, self.leaves), players=frozenset([0]))
+        return _Lifting(with_deviations(graph, self.leaves), players=frozenset([0]))
 
 
 def trace_losses(losses: Callable[..., Any], name: str, variables: tuple[Any], args: Any) -> Traced:

@@ -105,8 +105,8 @@ def nash_solve(
             then all of them pay the same multipliers for it.
 
     Returns:
-        A `Solution` whose `value` holds the losses, and whose `y` is None. Its `gap` bounds the sum
-        of what the players could gain.
+        A `Solution` whose `value` holds the losses, and whose `y` is None. Its `gap` bounds what
+        any player could gain, and with separate sets, the sum of those gains.
 
     Examples:
         >>> from minimax_jax import NonNegative, nash_solve

@@ -56,7 +56,8 @@ def _scales(problem: Problem, solver: KKTSolver, z: Array) -> Array:
     values, rows = jax.linearize(all_rows, z)
 
     def product(v: Array) -> Array:
-        dz, (first,) = problem.mask(v[: z.size]), jax.linear_transpose(rows, z)(v[z.size :])
+        dz = problem.mask(v[: z.size])
+        (first,) = jax.linear_transpose(rows, z)(v[z.size :]) if values.size else [0 * dz]
         if problem.structure.affine:
             first += solver.product(solver.jacobian(z), dz)
         return join([problem.mask(first), rows(dz)], z)

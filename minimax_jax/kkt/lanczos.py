@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..accuracy import accuracy
-from ..numerics import Scalar, loop, ratio, select
+from ..numerics import Scalar, loop, probe, ratio, select
 from ..reductions import norm
-from ..settings import PROGRESS
+from ..settings import HALF, PROGRESS
 from .system import LinearMap
 
 
@@ -111,7 +111,8 @@ def qmr(
     """Freund and Nachtigal's method for any system; returns the products too.
 
     Unlike restarted GMRES, it does not stall on a skew matrix. It starts afresh from the true
-    residual if its two bases become orthogonal, or if it has only seemed to converge.
+    residual if its two bases become orthogonal, or if it has only seemed to converge. The second
+    basis then starts at random, since a structured matrix may break it down at once.
     """
 
     def extend(last: _Pairs) -> tuple[_Pairs, _Column]:
@@ -129,13 +130,15 @@ def qmr(
     def cycle(last: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, solution, defect, _ = last
         first = ratio(defect, length := norm(defect))
-        pairs, zeros = jnp.stack([first, first]), jnp.zeros_like(rhs, shape=2)
-        process = _Pairs(0 * pairs, pairs, zeros, jnp.ones_like(length))
+        other = first + (count > 0) * HALF * probe(rhs, count) / rhs.size**0.5
+        pairs, zeros = jnp.stack([first, other / norm(other)]), jnp.zeros_like(rhs, shape=2)
+        process = _Pairs(0 * pairs, pairs, zeros, pairs[0] @ pairs[1])
         change, spent = _minimise(extend, process, first, enough / length, limit - count // 2)
         found = solution + length * change
         left = norm(missed := rhs - product(found))
         kept = select(left < length, (found, missed), (solution, defect))
-        return count + 2 * spent + 1, *kept, (left > 2 * enough) & (left < PROGRESS * length)
+        hopeful = (count == 0) | (left < PROGRESS * length)
+        return count + 2 * spent + 1, *kept, hopeful & ~(left <= 2 * enough)
 
     enough = tolerance * norm(rhs)
     start = jnp.int32(0), 0 * rhs, rhs, enough > 0

@@ -5,6 +5,7 @@ a column for each entry of the input. A rule maps the operands' patterns to the 
 name too many entries, but never too few.
 """
 
+import contextlib
 import functools
 import math
 import operator
@@ -151,6 +152,17 @@ def _moved(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     return [_copied(stacked, np.asarray(sources)) for sources in bind(equation, inputs)]
 
 
+def _gathered(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
+    """Indices that are not known may pick anything along their axes."""
+    with contextlib.suppress(Unknown):
+        return _moved(equation, operands)
+    shape, axes = shape_of(equation.invars[0]), equation.params["dimension_numbers"].start_index_map
+    pattern, sums = _pooled(_only(operands, 0), shape, axes)
+    indices: Any = equation.invars[1].aval
+    anywhere = functools.partial(np.zeros, indices.shape, indices.dtype)
+    return _moved(equation, [_copied(pattern, np.broadcast_to(sums, shape)), anywhere])
+
+
 def _scattered(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     """Each update goes to the entry that the matching gather would read."""
     base, indices, updates = operands
@@ -289,6 +301,7 @@ _BY_NAME = {  # of the kinds whose members differ
     for names, rule in {
         "abs max min sign clamp": _entrywise,
         "reduce_max reduce_min reduce_prod": _summed,
+        "gather": _gathered,
         "cummax cummin sort top_k": _accumulated,
     }.items()
     for name in names.split()
@@ -297,7 +310,7 @@ _BY_NAME = {  # of the kinds whose members differ
 
 def follow(equation: JaxprEqn, operands: Operands) -> list[Pattern]:
     """The patterns of an equation's results."""
-    rule = _RULES.get(kind_of(equation)) or _BY_NAME.get(equation.primitive.name, _mixed)
+    rule = _BY_NAME.get(equation.primitive.name) or _RULES.get(kind_of(equation), _mixed)
     try:
         return rule(equation, operands)
     except Unknown:

@@ -5,7 +5,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from minimax_jax import minimize, problems
+from minimax_jax import Box, NonNegative, minimize, nash_solve, problems, vi_solve
 from testbed import cases
 
 jax.config.update("jax_enable_x64", True)
@@ -46,3 +46,17 @@ with jax.set_mesh(explicit.mesh):
     target = jax.numpy.arange(3.0)
     nearest = minimize(lambda x: ((x - target) ** 2).sum(), 0 * target).x
     np.testing.assert_allclose(nearest, target, atol=1e-8)
+
+
+def equilibria(shift):
+    def losses(x, shift):
+        return x[0] * (x[0] + x[1] - shift) + abs(x[0]), x[1] * (x[1] + x[0] / 2 - 4)
+
+    game = nash_solve(losses, (1.0, 1.0), (shift[0],), x_set=NonNegative())
+    roots = vi_solve(lambda x, c: 2 * x + x[::-1] - c, np.ones(2), (shift[0],), x_set=Box(0, 9))
+    return (game.x[0] + roots.x[0])[None]
+
+
+shifts = np.arange(4.0) + 6
+each = jax.shard_map(equilibria, mesh=mesh, in_specs=P("data"), out_specs=P("data"))
+np.testing.assert_allclose(jax.jit(each)(shifts), (shifts - 3) / 1.75 + shifts / 3, atol=1e-8)

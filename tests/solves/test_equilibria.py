@@ -237,7 +237,7 @@ METHODS = [
 ]
 
 
-@pytest.mark.parametrize("method", sampled(METHODS, 0), ids=lambda method: repr(method)[:20])
+@pytest.mark.parametrize("method", sampled(METHODS), ids=lambda method: repr(method)[:20])
 def test_methods(method):
     known = KNOWN["five firms by losses"]
     solution = known.solve(method=method)

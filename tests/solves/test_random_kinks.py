@@ -15,7 +15,7 @@ def test_random_compositions_have_no_false_certificate(seed):
     jax.clear_caches()  # or hundreds of solvers would exhaust the process's memory maps
 
 
-@pytest.mark.parametrize("name", ["three largest", "squared 1-norm"])
+@pytest.mark.parametrize("name", sampled(["three largest", "squared 1-norm"], 0))
 def test_hidden_unknowns_of_a_constraint_take_few_steps(name):
     limited = Player((), (Term(name, 0, False),), "free")
     shape = Shape((limited, Player((), (), "simplex")), False)

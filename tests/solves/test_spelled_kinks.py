@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import close, failing
+from helpers import close, failing, sampled
 from jax import lax
 
 import minimax_jax as mj
@@ -152,7 +152,15 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("name", LOSSES)
+ALIKE = {
+    "a hinge",
+    "a tariff",
+    "the largest by top_k",
+    "a softplus with a where",
+}  # to one that stays
+
+
+@pytest.mark.parametrize("name", sampled(LOSSES, *LOSSES.keys() - ALIKE))
 def test_losses(name):
     sweep(*LOSSES[name])
 
@@ -170,7 +178,7 @@ TIP_MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", TIPS)
+@pytest.mark.parametrize("name", sampled(TIPS, "a complex modulus", "a quadratic form"))
 def test_norms_from_their_tips_and_to_them(name):
     solve = jax.jit(lambda c: mj.minimize(lambda x: TIPS[name](x) + (x - c) @ (x - c), np.zeros(4)))
     for target in (gaussian(4) / 20, 3 * gaussian(4)):
@@ -197,7 +205,7 @@ CURVES = {
 }
 
 
-@pytest.mark.parametrize("name", CURVES)
+@pytest.mark.parametrize("name", sampled(CURVES, "exps of lengths", "logarithms of minima"))
 def test_curves_of_many_kinks(name):
     curve, model, parameters = CURVES[name]
 

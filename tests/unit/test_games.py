@@ -47,6 +47,7 @@ GAMES = {
     "sort": (of_rows(lambda X: jnp.sort(X, 1)[:, 1:].sum(1)), True),
     "where": (jax.jit(of_rows(lambda X: jnp.where(X > 0, X, -2 * X).sum(1))), True),
     "flat": (of_rows(lambda X: jax.nn.relu(X.ravel()).reshape(X.shape).sum(1)), True),
+    "columns": (of_rows(lambda X: abs(X[:, np.array([0, 2])]).sum(1)), True),
     "a list": (one_by_one, True),
     "stacked": (lambda x: jnp.array(one_by_one(x)), True),
     "unstacked": (lambda x: tuple(of_rows(lambda X: abs(X).sum(1))(x)), True),
@@ -75,6 +76,16 @@ def test_each_player_gets_the_gradient_of_its_own_loss(name, players):
     table = jax.jit(jax.jacfwd(lambda X: jnp.asarray(losses(tuple(X)))))(jnp.stack(x))
     close(field(inputs)[: 3 * players], np.einsum("iij->ij", table).ravel(), 1e-12)
     close(np.array(losses_at(inputs.function, x)), np.array(losses(x)), 1e-12)
+
+
+def test_a_symmetric_game_shares_no_solver_with_one_that_is_not():
+    def program(*limits):
+        def losses(q):
+            return tuple(own * (sum(q) - limit) for own, limit in zip(q, limits, strict=True))
+
+        return trace_losses(losses, "losses", ((1.0, 1.0),), ()).program
+
+    assert program(9.0, 9.0) != program(9.0, 6.0) == program(8.0, 5.0)
 
 
 def budgeted(x):

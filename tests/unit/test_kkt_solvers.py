@@ -11,6 +11,7 @@ from minimax_jax.kkt.choice import choose
 from minimax_jax.kkt.dense import Eliminated, Whole
 from minimax_jax.kkt.fused import Fused, for_one_factorisation
 from minimax_jax.kkt.guarded import Guarded
+from minimax_jax.kkt.lanczos import qmr
 from minimax_jax.kkt.matrix_free import MatrixFree
 from minimax_jax.kkt.sparse import Sparse
 from minimax_jax.kkt.system import Curved, Rows, System
@@ -126,6 +127,17 @@ def test_it_solves_the_system_or_its_transpose(name, transposed):
     close(product, jacobian @ v, 1e-12)
     close(of_block, jacobian[X, X] @ v[X], 1e-12)
     close(symmetric, SADDLE[X, X] @ v[X], 1e-12)
+
+
+def test_qmr_gets_past_breakdowns():
+    @jax.jit
+    def inverse(matrix):
+        maps = (lambda v: matrix @ v), (lambda v: v @ matrix)
+        return jax.vmap(lambda rhs: qmr(*maps, rhs, 1e-12, 100)[0], out_axes=1)(jnp.eye(6))
+
+    lower = np.tril(np.ones((6, 6)), -1)
+    for matrix in np.eye(6) + 2 * lower, np.roll(np.eye(6), 1, 0), lower - lower.T:
+        close(inverse(matrix) @ matrix, np.eye(6), 1e-10)
 
 
 @pytest.mark.parametrize("power", [1, 1.5], ids=["smooth", "no Hessian at zero"])
