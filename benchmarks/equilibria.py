@@ -109,8 +109,8 @@ def by_semismooth_newton(game):
     return solve
 
 
-def by_nashopt(game):
-    """What `GNEP.solve` runs, but compiled once for all data, as it is not by itself."""
+def by_nashopt(game, solver):
+    """What `GNEP.solve(solver=solver)` runs, but compiled once, and not again for every solve."""
     from nashopt import GNEP
 
     firms, markets = game.shape
@@ -132,8 +132,13 @@ def by_nashopt(game):
     start = np.r_[np.ones(game.size), np.full(problem.nlam_sum, 0.1)]
 
     def solve(data):
-        options = {"xtol": 1e-12, "maxfev": 200}
-        u = optimize.root(f, start, (data,), "hybr", jacobian, options=options).x
+        limits = {"ftol": 1e-12, "xtol": 1e-12, "gtol": 1e-12}
+        if solver == "lm":
+            u = optimize.root(
+                f, start, (data,), "lm", jacobian, options=limits | {"maxiter": 200}
+            ).x
+        else:
+            u = optimize.least_squares(f, start, jacobian, args=(data,), max_nfev=200, **limits).x
         return u[: game.size], u[game.size : game.size + markets]
 
     return solve
@@ -143,7 +148,7 @@ def compare(game, count):
     batch = np.stack([game.data(seed) for seed in range(count)])
     peers = {"semismooth Newton": by_semismooth_newton(game)}
     if importlib.util.find_spec("nashopt"):
-        peers = {"NashOpt": by_nashopt(game)} | peers
+        peers = {f"NashOpt, `{name}`": by_nashopt(game, name) for name in ("trf", "lm")} | peers
     ours = jax.jit(jax.vmap(by_us(game)) if count > 1 else by_us(game))
     given = jnp.asarray(batch if count > 1 else batch[0])
     calls = {"minimax_jax": lambda: ours(given)}
