@@ -159,10 +159,11 @@ def compare(game, count):
     with np.errstate(all="ignore"):
         timings = race(calls)
     title = "{} firms, {} market{}".format(*game.shape, "s" * (game.shape[1] > 1))
+    own = timings["minimax_jax"].warm
     for index, (name, (first, warm, answer)) in enumerate(timings.items()):
         answers = (np.reshape(part, (count, -1)) for part in answer)
         right = sum(error <= ACCURACY for error in map(game.error, *answers, batch))
-        ratio = f"{warm / timings['minimax_jax'].warm:.2g}" * bool(index)
+        ratio = f"{float(f'{warm / own:.2g}'):g}" * bool(index)
         cells = (title, f"{count:,}") if index == 0 else ("", "")
         row(*cells, name, f"{right:,}", duration(first), duration(warm), ratio)
 
