@@ -2,7 +2,7 @@
 
 from . import plot, problems
 from .equilibria.solve import nash_solve, vi_solve
-from .methods.catalogue import AEP, LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE
+from .methods.catalogue import AEP, LEN, NPE, Extragradient, FirstOrder, MinimaxAIPE, PrimalDual
 from .methods.minimizers import AIPE, ALEN, ANPE
 from .queries import crn_step, duality_gap, worst_case
 from .sets.base import Reals
@@ -41,6 +41,7 @@ __all__ = [
     "MinimaxAIPE",
     "NonNegative",
     "Polytope",
+    "PrimalDual",
     "Reals",
     "Semidefinite",
     "Simplex",

@@ -24,8 +24,7 @@ CHANCE = 30  # the most by which a row's random samples are believed to fall sho
 SWEEPS = 3  # of Ruiz's scaling; each takes the square root of the imbalance that is left
 SHIFT_GROWTH = 100  # of a regularisation, in a trial that says nothing of the right amount
 SOLVED = 1e-8  # a Krylov method's residual at its end; at 1e-6, one degenerate LP in fifty stalls
-MEMORY = 12  # directions that a step keeps; each resolves a flat one, for one more solve
-DERIVATIVE_MEMORY = 15  # nearly dependent constraints that it can resolve, for two vectors each
+MEMORY = 15  # directions that a solve keeps; each resolves a flat one, for two more vectors
 KRYLOV_ITERATIONS = 2000  # they bound a solve's time, and each caller judges the result
 ITERATIONS_PER_ROW = 20  # exact arithmetic would need one, but rounding delays MINRES
 INNER_ITERATIONS = 100  # the limit of a loop that takes one or two dozen on the hardest cases
@@ -58,6 +57,7 @@ FADING = 0.25  # the static regularisation's least fall in a step, lest it delay
 
 # Extragradient, and the paper's loops.
 SNUG = 0.7  # of the limit on ηℓ, what a trial aims at; nearer, trials would often be rejected
+ITERATIONS_PER_STEP = 40  # primal-dual ones; a certificate and a test of the lengths cost about ten
 STEP_GROWTH = 1.05  # of η, below that aim; slow, so that few steps pay for a second trial
 SIGMA_SQUARED = 0.8  # of the acceptance test; any value below 1 keeps the rate, and large is quick
 

@@ -21,12 +21,13 @@ from .control.progress import NEWTON_PACE
 from .derivatives.implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
 from .ipm.start import amplification
-from .kkt.choice import choose
+from .kkt.choice import choose, step_price
 from .kkt.condensing import kept_rows
 from .kkt.planning import make_plan
 from .kkt.sparse import Plan
 from .methods.catalogue import MinimaxAIPE, as_saddle_method
 from .methods.minimizers import AIPE, ANPE
+from .methods.primal_dual.opening import Opened, opening_steps
 from .methods.recipe import Minimizer, SaddleMethod
 from .model.problem import Problem
 from .notices import warn
@@ -87,8 +88,16 @@ def _solve_by(
         solver, choice = choose(scaled, z0, hessian, plan)
         goal = None if tol is None else unit * jnp.asarray(tol, z0.dtype)
         steps = needs.pace.max_steps if max_steps is None else max_steps
+        is_default = hessian == "auto" and method in (MinimaxAIPE(), ANPE())
+        opening = (
+            opening_steps(scaled, z0, step_price(scaled, solver, plan)) if is_default else None
+        )
+        steps += opening if opening is not None and max_steps is None else 0
         monitor = Monitor(scaled, solver, goal, steps, needs.pace, options.history, bar)
         built = method._solver(monitor, None)
+        if opening is not None:
+            built = Opened(monitor, built, opening)
+            choice += "; but Newton's steps are dear, so PrimalDual() goes first"
         _logger.info("Compiling a solve of %s Linear algebra: %s.", _described(problem), choice)
         end = drive(built, z0, needs.snapshot)
         multipliers = jax.tree.map(lambda v: v / unit, recover(*problem.duals(end.point)))
@@ -247,7 +256,8 @@ def minimax_solve(
             a relative accuracy of about 1e-11 in float64 and 1e-5 in float32, or 1e-8 and 3e-4 if
             progress stops before that.
         max_steps: The most innermost steps. None means 2,000 for the self-tuning Newton methods,
-            100,000 if `MinimaxAIPE` gives them a `gamma` or a `minimizer`, and otherwise 1,000,000.
+            100,000 for `AEP()` or if `MinimaxAIPE` gives them a `gamma` or a `minimizer`, 25,000
+            for `PrimalDual`, and otherwise 1,000,000.
         hessian: "dense" and "sparse" store and factorise the Hessian, "matrix-free" uses only
             products with it, and "auto" chooses by estimated cost.
         history: How many records to keep in `Solution.history`.
@@ -286,7 +296,7 @@ def minimize(
     history: int = 0,
     progress: bool = False,
 ) -> Solution:
-    """Minimise a convex `h(x, *args)` with `ANPE`, `ALEN` or `AIPE`.
+    """Minimise a convex `h(x, *args)` with `ANPE`, `ALEN`, `PrimalDual` or `AIPE`.
 
     The options are those of `minimax_solve`. The result's `y` is None, and its `gap` bounds
     h(x) − min h.
@@ -297,7 +307,9 @@ def minimize(
         2.000
     """
     if not isinstance(method, Minimizer):
-        raise TypeError(f"method must be ANPE(), ALEN() or AIPE(prox, gamma), not {method!r}")
+        raise TypeError(
+            f"method must be ANPE(), ALEN(), PrimalDual() or AIPE(prox, gamma), not {method!r}"
+        )
     inputs, starts = prepare(h, {"x0": x0}, args, (x_set, Reals()), name="h")
     if isinstance(method, AIPE):
         layout = inputs.layouts[0]

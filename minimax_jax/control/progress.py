@@ -14,6 +14,7 @@ from ..settings import (
     DOUBT,
     HALF,
     INNER_ITERATIONS,
+    ITERATIONS_PER_STEP,
     NESTED_BUDGET,
     NESTED_STEPS,
     NEWTON_BUDGET,
@@ -43,6 +44,9 @@ class Pace(NamedTuple):
 
 NEWTON_PACE = Pace.of(NEWTON_STEPS, NEWTON_SETTLE, NEWTON_BUDGET)
 NESTED_PACE = Pace.of(NESTED_STEPS, INNER_ITERATIONS, NESTED_BUDGET)  # one subproblem may be idle
+BATCHED_PACE = Pace.of(
+    SLOW_STEPS // ITERATIONS_PER_STEP, NEWTON_SETTLE, NESTED_BUDGET // ITERATIONS_PER_STEP
+)
 SLOW_PACE = NESTED_PACE._replace(max_steps=SLOW_STEPS, patience=np.iinfo(np.int32).max)
 
 
@@ -62,14 +66,17 @@ class Marks(NamedTuple):
     move: Array  # the last step's, as a share of the point's size
 
 
+_MAXIMA = np.isin(Marks._fields, ("home", "span", "distance"))
+
+
 class Progress(NamedTuple):
     stacked: Array  # the `Marks`, so that one kernel updates them all
     idle: Array  # steps since the last progress
+    origin: Array | None = None  # the steps of any method that came before this one
 
     @classmethod
     def unknown(cls, like: Array) -> "Progress":
-        maxima = jnp.array([name in ("home", "span", "distance") for name in Marks._fields])
-        return cls(jnp.where(maxima, 0, jnp.inf).astype(like.dtype), jnp.int32(0))
+        return cls(jnp.where(_MAXIMA, 0, jnp.inf).astype(like.dtype), jnp.int32(0))
 
     @property
     def marks(self) -> Marks:
@@ -79,6 +86,10 @@ class Progress(NamedTuple):
     def unit(self) -> Array:
         """What a small value is small beside. A distant start must not make that large."""
         return jnp.minimum(self.marks.span, 1)
+
+    def afresh(self, steps: Array) -> "Progress":
+        """For another method, which takes over after so many steps."""
+        return Progress(jnp.where(_MAXIMA, self.stacked, jnp.inf), 0 * self.idle, steps)
 
     def outdated(self, error: Array, size: Array) -> Array:
         """Whether the sensitivity should be measured again."""
@@ -94,6 +105,7 @@ class Progress(NamedTuple):
 
     def stopped(self, pace: Pace, steps: Array, patiently: Array | bool = False) -> Array:
         """Whether progress has stopped, after `steps` in all."""
+        steps = steps if self.origin is None else steps - self.origin
         wait = jnp.maximum(pace.settle, steps // round(1 / SMALL))  # slow solves have lulls
         return self.idle >= wait * jnp.where(patiently, DOUBT, 1)
 
@@ -132,4 +144,4 @@ class Progress(NamedTuple):
             stacked = jnp.where(due & (places == place), new, stacked)
         # A point that meets the target needs no more progress, only confirmation.
         progress = (fell[0] | fell[1] | fell[2]) & (now.shortfall > target)
-        return Progress(stacked, jnp.where(progress, 0, self.idle + steps))
+        return Progress(stacked, jnp.where(progress, 0, self.idle + steps), self.origin)

@@ -30,7 +30,7 @@ from ..model.constraint import ConeConstraint, Keyed, normal
 from ..model.problem import Iterate, Point, Problem
 from ..model.recover import Recover
 from ..numerics import epsilon, finite_or_zero, ratio, tiny, varying
-from ..settings import DERIVATIVE_MEMORY
+from ..settings import MEMORY
 from ..trace.layout import PyTree
 from ..trace.targets import with_host_or_without
 from .active_set import ActiveSet, find_active_set, pinned_values
@@ -161,7 +161,7 @@ def _solve_tangent(
             lambda v: scale * finite_or_zero(ravel_pytree(product(unravel(scale * v)))[0]),
             lambda defect: ratio(ravel_pytree(roughly(unravel(ratio(defect, scale))))[0], scale),
             scale * rhs,
-            DERIVATIVE_MEMORY if solver.factorises else 1,
+            MEMORY if solver.factorises else 1,
         )
         return jnp.where(error <= accuracy(z).floor, scale * solution, jnp.nan)
 

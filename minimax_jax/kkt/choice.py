@@ -126,6 +126,14 @@ def rival_seconds(problem: Problem) -> float:
     return costs.dense(sizes.kept, unknowns) + columns
 
 
+def step_price(problem: Problem, solver: KKTSolver, plan: Plan | None) -> Array | float | None:
+    """What a Newton step may cost, in products with the Jacobian, or None unless it is dear."""
+    if solver.factorises:
+        return None if plan is None else plan.price
+    sizes = _Sizes(problem, exact=False)
+    return costs.price(costs.matrix_free(work := sizes.work + sizes.unknowns), work)
+
+
 def choose(
     problem: Problem, z: Array, hessian: str, plan: Plan | None = None, exact: bool = False
 ) -> tuple[KKTSolver, str]:
@@ -137,7 +145,7 @@ def choose(
     operator, sizes = problem.operator, _Sizes(problem, exact)
     unknowns, kept, block = sizes.unknowns, sizes.kept, sizes.block
     if plan is not None:
-        return Sparse.at(operator, z, plan), "sparse, on the host"
+        return Sparse.at(operator, z, plan.colourings), "sparse, on the host"
     congruent = _congruent(problem, sizes)
     if congruent and (hessian == "auto" or (hessian == "dense" and congruent.exact)):
         return congruent, "semidefinite variables eliminated, and a dense factorisation of the rest"

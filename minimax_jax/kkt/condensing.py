@@ -27,7 +27,7 @@ from ..model.constraint import ConeConstraint, Curvature, Keyed, normal, second_
 from ..model.problem import Iterate, Problem
 from ..numerics import Scalar, embed, join, loop, ratio, select, varying
 from ..reductions import column_sums
-from ..settings import DERIVATIVE_MEMORY
+from ..settings import MEMORY
 from .elimination import Elimination
 from .krylov import refined
 from .solver import Solve
@@ -300,5 +300,5 @@ class NewtonSystem:
             return weights * ravel_pytree(stationarity(found))[0]
 
         given = weights * ravel_pytree(rhs[:2])[0]
-        correction = refined(image, lambda v: v, given - image(given, 1), DERIVATIVE_MEMORY)[0]
+        correction = refined(image, lambda v: v, given - image(given, 1), MEMORY)[0]
         return change(given + correction, rhs.slack, rhs.dual)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from ..cones.semidefinite import Congruence, congruent
 from ..numerics import by_groups, embed, in_groups, join, one_at_a_time_on_cpu, probe, tiny
 from ..reductions import norm
-from ..settings import DERIVATIVE_MEMORY, INEXACT, SOLVED
+from ..settings import INEXACT, MEMORY, SOLVED
 from ..svec import Svec
 from . import bordered, kernels
 from .congruences import congruences
@@ -196,7 +196,7 @@ class Congruent(KKTSolver):
             lambda v: v + left_out(change(v)),
             lambda v: v,
             left_out(first),
-            DERIVATIVE_MEMORY,
+            MEMORY,
             enough,
         )
         return first - change(correction), 0

@@ -13,6 +13,8 @@ _HOST = 5e-4  # a step's calls of the host, whatever their size
 _SOLVES = 8  # in a step, with correctors and refinement
 _PASSES = 10  # over a matrix, to assemble and scale it
 _KRYLOV = 2000  # products in a matrix-free step on an ill-conditioned problem
+_DEAR = 0.2  # a step; a solve of such steps takes about as long as compiling a second method
+_MANY = 200  # products in a step; a solve of cheaper ones is as quick as a first-order method
 _ENTRY_BYTES = 16  # a value and its index, or a dense entry and its copy
 
 
@@ -28,6 +30,12 @@ def products(count: float, work: float) -> float:
 
 def matrix_free(work: float) -> float:
     return products(_KRYLOV, work)
+
+
+def price(seconds: float, work: float) -> float | None:
+    """Of a step in products, or None unless it is dear, and far more so than an iteration."""
+    count = seconds / products(1, work)
+    return count if seconds >= _DEAR and count >= _MANY else None
 
 
 def dense(kept: int, unknowns: int) -> float:

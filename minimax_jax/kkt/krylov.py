@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..accuracy import accuracy
 from ..numerics import Scalar, epsilon, loop, probe, ratio, select, varying
 from ..reductions import norm
-from ..settings import DERIVATIVE_MEMORY, PROGRESS
+from ..settings import MEMORY, PROGRESS
 
 
 def equilibrate(
@@ -81,9 +81,7 @@ def refined(
         )
 
     def unfinished(last: _State) -> Array:
-        return ~last.exact & (
-            last.number < jnp.minimum(last.best.number + memory, 2 * DERIVATIVE_MEMORY)
-        )
+        return ~last.exact & (last.number < jnp.minimum(last.best.number + memory, 2 * MEMORY))
 
     none, zero = jnp.zeros_like(rhs, shape=(memory, rhs.size)), jnp.int32(0)
     first = _State(

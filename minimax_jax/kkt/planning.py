@@ -149,7 +149,8 @@ def _plan(analysis: _Analysis, indices: Indices, insisting: bool) -> tuple[Plan,
         raise _NotSparse(f"it would be slower to use {offer.name}")
     colouring = (Colouring.of if symmetric else Colouring.of_rows)(hessian)
     products = 0 if analysis.structure.affine else int(colouring.products)
-    if offer.seconds + costs.products(products, analysis.structure.work) >= budget:
+    seconds = offer.seconds + costs.products(products, analysis.structure.work)
+    if seconds >= budget:
         raise _NotSparse(f"each Hessian would take {products:,} products")
     plan = {
         term.name: (Colouring.of_rows if term.rows else Colouring.of)(pattern)
@@ -157,7 +158,13 @@ def _plan(analysis: _Analysis, indices: Indices, insisting: bool) -> tuple[Plan,
         if not term.stored and term.rows != 1
     }
     story = f"{hessian.nnz:,} entries of the Hessian in {colouring.products:,} colours"
-    return plan | {"jacobian": colouring}, f"{story}, and {offer.name}"
+    price = costs.price(
+        seconds + costs.assembly(size + entries),
+        analysis.structure.work + sum(p.nnz for p in patterns[1:]),
+    )
+    return Plan(
+        plan | {"jacobian": colouring}, None if price is None else jnp.asarray(price)
+    ), f"{story}, and {offer.name}"
 
 
 def _plan_or_none(analysis: _Analysis, indices: Indices, insisting: bool) -> Plan | None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,19 +18,24 @@ from .solver import Factors, Jacobian, KKTSolver
 from .system import System
 
 # The patterns of the Jacobian and of a `System`'s linear maps. Those of like size share a solver.
-Plan = dict[str, Colouring]
+Colourings = dict[str, Colouring]
 _Entries = tuple[Array, Array, Array]  # rows, columns and values
+
+
+class Plan(NamedTuple):
+    colourings: Colourings
+    price: Array | None  # of a step, in products with the Jacobian, if it is dear
 
 
 @dataclasses.dataclass(frozen=True)
 class Sparse(KKTSolver):
     """Only the factors rest on the patterns. Products are the operator's own."""
 
-    plan: Plan
+    plan: Colourings
     constant: Array | None = None
 
     @classmethod
-    def at(cls, operator: Operator, z: Array, plan: Plan) -> "Sparse":
+    def at(cls, operator: Operator, z: Array, plan: Colourings) -> "Sparse":
         constant = cls(operator, plan).jacobian(z).stored if operator.structure.affine else None
         return cls(operator, plan, constant)
 

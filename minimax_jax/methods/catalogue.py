@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ..control.method import Method
 from ..control.monitor import Monitor
-from ..control.progress import NESTED_PACE, NEWTON_PACE, SLOW_PACE
+from ..control.progress import BATCHED_PACE, NESTED_PACE, NEWTON_PACE, SLOW_PACE
 from ..ipm.step import InteriorSteps
 from ..trace.layout import PyTree
 from .first_order import ExtragradientSteps, ProblemView, UserSteps
@@ -18,7 +18,8 @@ from .paper.accelerated import Accelerated
 from .paper.aep import Aep
 from .paper.npe import Npe
 from .paper.reduction import Regularised
-from .recipe import Needs, SaddleMethod, check_period, check_positive, newton_needs
+from .primal_dual.steps import PrimalDualSteps
+from .recipe import Minimizer, Needs, SaddleMethod, check_period, check_positive, newton_needs
 
 
 @jax.tree_util.register_static
@@ -105,6 +106,24 @@ class Extragradient(SaddleMethod):
 
     def _solver(self, monitor: Monitor, rho: float | None) -> Method:
         return ExtragradientSteps(monitor, self.step)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class PrimalDual(SaddleMethod, Minimizer):
+    """A self-tuning first-order method, for large problems at a modest accuracy.
+
+    It takes every set, lifts what the Newton methods lift, and also serves `minimize`. One step is
+    40 primal-dual iterations, each of which costs about a gradient and a projection.
+    """
+
+    def _needs(self, rho: float | None) -> Needs:
+        return Needs(BATCHED_PACE, projection=False, hessian=False)
+
+    def _solver(
+        self, monitor: Monitor, rho: float | None, player: int = 0, nested: bool = False
+    ) -> Method:
+        return PrimalDualSteps(monitor)
 
 
 @dataclasses.dataclass(frozen=True)

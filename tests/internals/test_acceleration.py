@@ -183,3 +183,12 @@ def test_momentum_shortens_the_outer_loop(patch):
     accelerated = outer_steps()
     patch(aipe, "center", lambda state: state.z)
     assert 20 < accelerated <= 0.6 * outer_steps()
+
+
+@soak
+def test_newton_steps_take_over_from_the_opening(patch):
+    patch(mj.solve, "opening_steps", lambda *_: jnp.int32(2))
+    case = cases.game(cases.gaussian(30, 20))
+    solution = case.problem.solve(history=50)
+    assert solution.converged and case.check(solution.x, solution.y) < 1e-9
+    assert solution.stats.steps == 2 + solution.stats.factorizations < 20

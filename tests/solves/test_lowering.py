@@ -35,6 +35,7 @@ METHODS = [
     mj.AIPE(halfway, 1),
     mj.AEP(),
     mj.AEP(1),
+    mj.PrimalDual(),
 ]
 
 

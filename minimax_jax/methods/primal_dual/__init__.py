@@ -1,0 +1,1 @@
+"""A self-tuning first-order method: restarted primal-dual hybrid gradients."""
