@@ -44,7 +44,7 @@ from .trace.targets import with_host_or_without
 _logger = logging.getLogger("minimax_jax")
 
 _HESSIAN_OPTIONS = ("auto", "dense", "sparse", "matrix-free")
-_NEWTON_METHODS = "Use the default method, or another self-tuning Newton method without rho."
+_NEWTON_METHODS = "Use the default method, or another self-tuning one without rho."
 
 
 class _Options(NamedTuple):

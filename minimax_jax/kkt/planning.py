@@ -17,6 +17,7 @@ from scipy import sparse
 from ..matrices import Entries
 from ..model.constraint import zero_variables
 from ..model.problem import Iterate, Problem
+from ..notices import warn
 from ..numerics import in_shard_map
 from ..trace.colouring import Colouring
 from ..trace.dependencies import Pattern, TooDense
@@ -33,6 +34,12 @@ _logger = logging.getLogger("minimax_jax")
 _lock = threading.RLock()
 
 _MOST_PLANS = 8  # kept for one program, each for other indices
+_NOTICEABLE = 0.01  # seconds for a step that is not sparse; a quicker solve needs no advice
+_TRACED = (
+    "This solve may be very slow: it might be sparse if its indices could be read, but they are "
+    "traced. Do not pass index arrays or sparse matrices as arguments of a function under jit or "
+    "vmap; close over them. To vary a matrix's values, pass those alone, and build the BCOO inside."
+)
 
 
 class Lowerable(Protocol):
@@ -179,6 +186,8 @@ def _plan_or_none(analysis: _Analysis, indices: Indices, insisting: bool) -> Pla
             ) from None
         hint = "; its indices are traced, so close over them instead" * indices.missed
         _logger.info("Not sparse, because %s%s.", reason, hint)
+        if indices.missed and analysis.rival >= _NOTICEABLE:
+            warn(_TRACED)
         return None
     _logger.info("Sparse: %s.", story)
     return plan

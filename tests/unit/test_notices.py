@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close
+from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 import minimax_jax as mj
 from minimax_jax.trace.program import trace
+from testbed import sparse_cases
 
 A = np.array([[2.0, 1], [0, 3]])
 
@@ -47,3 +49,20 @@ def test_an_operator_with_one_meaning_does_not_warn(kind, f, value):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         close(trace(f, (jnp.ones(2),), (kind(A),))(jnp.ones(2)), value)
+
+
+def test_traced_indices_of_a_large_problem_warn_before_it_compiles():
+    problem = sparse_cases.sequence_form(sparse_cases.poker()).problem
+    payoffs = BCOO.from_scipy_sparse(problem.args[0])
+
+    def solve(payoffs):
+        return problem.solve(args=(payoffs,)).value
+
+    with pytest.warns(UserWarning, match="close over them") as caught:
+        jax.eval_shape(solve, payoffs)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jax.eval_shape(
+            lambda v: solve(BCOO((v, payoffs.indices), shape=payoffs.shape)), payoffs.data
+        )

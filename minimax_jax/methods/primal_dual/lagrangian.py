@@ -84,7 +84,7 @@ class Lagrangian:
 
     @property
     def is_bilinear(self) -> bool:
-        return self.is_affine and all(self._structure.zero)
+        return self.is_affine and all(self.problem.structure.zero)
 
     def members(self, side: int) -> tuple[list[ConeConstraint], list[ConeConstraint]]:
         """The constraints whose variables the side holds, and those whose duals it does."""

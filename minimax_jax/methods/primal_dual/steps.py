@@ -9,6 +9,7 @@ what the field did, and the step is taken back if they were too long.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -63,6 +64,30 @@ def _iterate(lagrangian: Lagrangian, rates: Sides, at: Sides) -> tuple[Sides, An
     if lagrangian.is_affine:  # one product fewer
         ahead = lagrangian.field((2 * new - p, d))[1]
     return (new, lagrangian.project(1, d - rates[1] * ahead)), (before, between)
+
+
+def _averaged(update: Callable[[Sides], Sides], at: Sides, epoch: Epoch) -> tuple[Sides, Sides]:
+    """The last iterate, and the mean of the epoch's."""
+
+    def advance(_: Array, carry: tuple[Sides, Sides]) -> tuple[Sides, Sides]:
+        to = update(carry[0])  # sums of changes keep their digits
+        return varying((to, jax.tree.map(lambda s, v, m: s + (v - m), carry[1], to, epoch.mean)))
+
+    start = varying((at, jax.tree.map(jnp.zeros_like, at)))
+    last, sums = lax.fori_loop(0, ITERATIONS_PER_STEP, advance, start)
+    count = (epoch.steps + 1) * ITERATIONS_PER_STEP
+    return last, jax.tree.map(lambda m, s: m + s / count, epoch.mean, sums)
+
+
+def _anchored(update: Callable[[Sides], Sides], at: Sides, epoch: Epoch) -> tuple[Sides, Sides]:
+    """Halpern's iteration with reflection, as in Lu and Yang's r²HPDHG. It needs no mean."""
+
+    def advance(index: Array, at: Sides) -> Sides:
+        share = 1 / (epoch.steps * ITERATIONS_PER_STEP + index + 2).astype(at[0].dtype)
+        reflected = jax.tree.map(lambda to, v: 2 * to - v, update(at), at)
+        return varying(jax.tree.map(lambda v, a: v + share * (a - v), reflected, epoch.start))  # type: ignore[no-any-return]
+
+    return lax.fori_loop(0, ITERATIONS_PER_STEP, advance, varying(at)), epoch.mean
 
 
 class Trial(NamedTuple):
@@ -131,29 +156,13 @@ class PrimalDualSteps(Stepper):
         constants = jnp.maximum(state.measured.values, state.seen)
         lengths = _lengths(constants, state.weight)
         rates = lengths[0] * units[0] ** 2, lengths[1] * units[1] ** 2
-        relaxation = 2 - SMALL if lagrangian.is_bilinear else 1
-
-        def advance(_: Array, carry: tuple[Sides, Sides]) -> tuple[Sides, Sides]:
-            at, sums = carry
-            to = _iterate(lagrangian, rates, at)[0]
-            at = (
-                to
-                if relaxation == 1
-                else jax.tree.map(lambda a, b: a + relaxation * (b - a), at, to)
-            )
-            # Sums of changes keep their digits.
-            return varying((at, jax.tree.map(lambda s, v, m: s + (v - m), sums, to, epoch.mean)))
-
-        zeros = jax.tree.map(jnp.zeros_like, state.at)
-        last, sums = lax.fori_loop(0, ITERATIONS_PER_STEP, advance, varying((state.at, zeros)))
-        count = (epoch.steps + 1) * ITERATIONS_PER_STEP
-        mean = jax.tree.map(lambda m, s: m + s / count, epoch.mean, sums)
-        both = jax.tree.map(lambda *pair: jnp.stack(pair), last, mean)
-        trials = lax.map(lambda at: _trial(lagrangian, rates, units, constants, at), both)
+        iterate = _anchored if lagrangian.is_bilinear else _averaged
+        last, mean = iterate(lambda at: _iterate(lagrangian, rates, at)[0], state.at, epoch)
+        ends = [last] if lagrangian.is_bilinear else [last, mean]
+        stacked = jax.tree.map(lambda *each: jnp.stack(each), *ends)
+        trials = lax.map(lambda at: _trial(lagrangian, rates, units, constants, at), stacked)
         errors = jnp.sqrt(trials.moves**2 @ (1 / lengths))
-        best = select(
-            errors[1] < errors[0], *(jax.tree.map(lambda v, k=k: v[k], trials.to) for k in (1, 0))
-        )
+        best = jax.tree.map(lambda v: jnp.where(errors[-1] < errors[0], v[-1], v[0]), trials.to)
 
         found = trials.constants[0]
         room = 1 / lengths - found[:2] / 2
@@ -175,7 +184,7 @@ class PrimalDualSteps(Stepper):
         point = lagrangian.point(best)
         if can_polish(problem):
             point = polished(problem, point, run.magnitude)
-        gradients = ITERATIONS_PER_STEP + 2 * 3 + 1 + can_polish(problem)
+        gradients = ITERATIONS_PER_STEP + 3 * len(ends) + 1 + can_polish(problem)
         return (
             state,
             Candidate(point),
