@@ -114,7 +114,7 @@ class PrimalDual(SaddleMethod, Minimizer):
     """A self-tuning first-order method, for large problems at a modest accuracy.
 
     It takes every set, lifts what the Newton methods lift, and also serves `minimize`. One step is
-    40 primal-dual iterations, each of which costs about a gradient and a projection.
+    40 primal-dual iterations, each of which costs a gradient, or two unless f is quadratic.
     """
 
     def _needs(self, rho: float | None) -> Needs:

@@ -1,16 +1,18 @@
 """Measure what the steps' lengths rest on: the unknowns' units, and three Lipschitz constants."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ...matrices import row_lengths
-from ...numerics import finite_or_zero, loop, probe, ratio, varying
+from ...numerics import finite_or_zero, probe, ratio, varying
 from ...reductions import norm, total
-from ...settings import INEXACT, SMALL, SWEEPS
+from ...settings import INEXACT, ITERATIONS_PER_STEP, SMALL, SWEEPS
 from .lagrangian import Lagrangian, Sides
+
+POWER_ROUNDS = ITERATIONS_PER_STEP // 2  # which cost about one step
 
 
 def _response(lagrangian: Lagrangian, at: Sides, side: int, v: Array) -> Sides:
@@ -45,51 +47,43 @@ def units_of(lagrangian: Lagrangian, at: Sides) -> Sides:
     return lax.fori_loop(0, 2 * SWEEPS, sweep, varying(units)) if lagrangian.dualised else units
 
 
-class Constants(NamedTuple):
-    """In the units: of each side's own curvature, and then of the coupling."""
-
-    values: Array
-    vectors: tuple[Array, Array, Array]  # of the power iterations
-
-    @classmethod
-    def unknown(cls, at: Sides) -> "Constants":
-        first, second = (ratio(probe(v), norm(probe(v))) for v in at)
-        return cls(jnp.zeros(3, first.dtype), (first, second, first))
-
-    def measured(
-        self, lagrangian: Lagrangian, at: Sides, units: Sides, rounds: Array
-    ) -> "Constants":
-        """By so many more rounds. They keep to the sets' affine hulls, as the iterates do."""
-        problem, z = lagrangian.problem, lagrangian.like.z
-        inside = problem.domain.inward(z, 1 - SMALL)
-
-        def tangent(side: int, v: Array) -> Array:
-            span = problem.operator.spans[side]
-            domain, size = problem.domain.within(span), span.stop - span.start
-            if not (size and any(part.exact and part.constraints for part in domain.parts)):
-                return v
-            length = ratio(INEXACT * norm(inside[span]), norm(v[:size]))
-            move = domain.project(inside[span] + length * v[:size]) - inside[span]
-            return v.at[:size].set(jnp.where(length > 0, ratio(move, length), v[:size]))
-
-        def image(source: int, target: int, v: Array) -> tuple[Array, Array]:
-            change = _response(lagrangian, at, source, units[source] * v)[target]
-            change = tangent(target, units[target] * change)
-            length = norm(change) if change.size else jnp.zeros((), v.dtype)
-            return length, jnp.where(length > 0, ratio(change, length), self.vectors[target])
-
-        def advance(carry: tuple[Array, Constants]) -> tuple[Array, Constants]:
-            first, second, mixed = carry[1].vectors
-            found = image(0, 0, first), image(1, 1, second), image(1, 0, image(0, 1, mixed)[1])
-            values, vectors = zip(*found, strict=True)
-            return carry[0] + 1, Constants(jnp.stack(values), vectors)
-
-        return loop(lambda carry: carry[0] < rounds, advance, (jnp.int32(0), self))[1]
+def _tangent(lagrangian: Lagrangian, side: int, v: Array) -> Array:
+    """Its part along the affine hull of the side's sets, to which the iterates keep."""
+    span = lagrangian.problem.operator.spans[side]
+    domain, size = lagrangian.problem.domain.within(span), span.stop - span.start
+    if not any(part.exact and part.constraints for part in domain.parts):
+        return v
+    inside = domain.inward(lagrangian.like.z[span], 1 - SMALL)
+    length = ratio(INEXACT * norm(inside), norm(v[:size]))
+    move = domain.project(inside + length * v[:size]) - inside
+    return v.at[:size].set(jnp.where(length > 0, ratio(move, length), v[:size]))
 
 
-def first_ratio(lagrangian: Lagrangian, at: Sides, units: Sides, constants: Array) -> Array:
+def first_constants(lagrangian: Lagrangian, at: Sides, units: Sides, forces: Array) -> Array:
+    """Of each side's own curvature, and then of the coupling, by power iterations in the units."""
+
+    def image(source: int, target: int, v: Array) -> tuple[Array, Array]:
+        change = _response(lagrangian, at, source, units[source] * v)[target]
+        change = _tangent(lagrangian, target, units[target] * change)
+        length = norm(change) if change.size else jnp.zeros((), v.dtype)
+        return length, ratio(change, length)
+
+    def advance(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        first, second, mixed = carry[1]
+        found = image(0, 0, first), image(1, 1, second), image(1, 0, image(0, 1, mixed)[1])
+        values, vectors = zip(*found, strict=True)
+        return varying((jnp.stack(values), vectors))
+
+    start = jnp.zeros(3, forces.dtype), (probe(at[0]), probe(at[1]), probe(at[0]))
+    found = lax.fori_loop(0, POWER_ROUNDS, advance, varying(start))[0]
+    # Where the field is flat, or may be so only here, a side's own size limits its first moves.
+    sizes = jnp.stack([norm(v / unit) for v, unit in zip(at, units, strict=True)])
+    unlimited = (found[:2] + found[2] == 0) | (not lagrangian.is_affine)
+    return found.at[:2].max(unlimited * forces / (1 + sizes))  # type: ignore[no-any-return]
+
+
+def first_ratio(lagrangian: Lagrangian, units: Sides, forces: Array, constants: Array) -> Array:
     """About how much further the second side has to go than the first."""
-    forces = [norm(unit * v) for unit, v in zip(units, lagrangian.field(at), strict=True)]
     ways = []
     for k, squares in enumerate(lagrangian.pack(lagrangian.diameters())):
         across, bounded = (
