@@ -88,14 +88,11 @@ def _solve_by(
         solver, choice = choose(scaled, z0, hessian, plan)
         goal = None if tol is None else unit * jnp.asarray(tol, z0.dtype)
         steps = needs.pace.max_steps if max_steps is None else max_steps
-        is_default = hessian == "auto" and method in (MinimaxAIPE(), ANPE())
-        opening = (
-            opening_steps(scaled, z0, step_price(scaled, solver, plan)) if is_default else None
-        )
-        steps += opening if opening is not None and max_steps is None else 0
         monitor = Monitor(scaled, solver, goal, steps, needs.pace, options.history, bar)
         built = method._solver(monitor, None)
-        if opening is not None:
+        is_default = hessian == "auto" and method in (MinimaxAIPE(), ANPE())
+        price = step_price(scaled, solver, plan) if is_default else None
+        if (opening := opening_steps(scaled, z0, price, steps)) is not None:
             built = Opened(monitor, built, opening)
             choice += "; but Newton's steps are dear, so PrimalDual() goes first"
         _logger.info("Compiling a solve of %s Linear algebra: %s.", _described(problem), choice)

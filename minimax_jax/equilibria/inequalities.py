@@ -12,19 +12,17 @@ from ..model.builder import Builder
 from ..model.constraint import Keyed, zero_variables
 from ..model.operator import Blocks, Function, Operator
 from ..model.variable import Variable
-from ..numerics import finite_or_zero, probe
+from ..numerics import finite_or_zero, probe, tiny
 from ..reductions import total
-from ..trace.layout import PyTree, with_arrays
+from ..trace.layout import Layout, PyTree, with_arrays
 from ..trace.program import Traced, trace
 
 
 def trace_field(F: Callable[..., PyTree], name: str, variables: tuple[PyTree], args: Any) -> Traced:
     traced = trace(lambda *inputs: with_arrays(F(*inputs), f"{name}(x)"), variables, args)
-    found, wanted = (jax.tree.map(jnp.shape, v) for v in (traced.program.output, *variables))
-    if (
-        len(set(map(jax.tree.structure, (traced.program.output, *variables)))) > 1
-        or found != wanted
-    ):
+    both = traced.program.output, variables[0]
+    if Layout.of(both[0], None) != Layout.of(both[1], None):
+        found, wanted = jax.tree.map(jnp.shape, both)
         raise ValueError(f"{name} must return a result shaped like x0, {wanted}, not {found}")
     return traced
 
@@ -37,7 +35,7 @@ def without_value(operator: Operator) -> Operator:
     """
     home = lax.optimization_barrier(abs(probe(jnp.zeros(operator.size, operator.layouts[0].dtype))))
     force = operator.lifted(home, zero_variables(operator.epigraphs, home))[1]
-    force = lax.stop_gradient(finite_or_zero(abs(force)))
+    force = lax.stop_gradient(jnp.minimum(finite_or_zero(abs(force)), 1 / tiny(force)))
 
     def with_work(function: Function) -> Function:
         def working(blocks: Blocks, auxiliary: Keyed) -> tuple[Array, Blocks, Keyed]:
@@ -61,10 +59,8 @@ def _leaves(F: Traced, own: list[Array]) -> list[Array]:
 
 def lower_field(builder: Builder, F: Traced, variables: Sequence[Variable], _: bool) -> Operator:
     """F is zero for any entries that the sets have added to the user's."""
-    layouts, count = (
-        tuple(block.layout for block in builder.blocks),
-        len(variables[0].layout.shapes),
-    )
+    layouts = tuple(block.layout for block in builder.blocks)
+    count = len(variables[0].layout.shapes)
 
     def function(blocks: Blocks, _: Keyed) -> tuple[Array, Blocks, Keyed]:
         leaves = jax.tree.leaves(blocks)

@@ -127,9 +127,12 @@ def rival_seconds(problem: Problem) -> float:
 
 
 def step_price(problem: Problem, solver: KKTSolver, plan: Plan | None) -> Array | float | None:
-    """What a Newton step may cost, in products with the Jacobian, or None unless it is dear."""
+    """What a Newton step may cost, in products with the Jacobian, or None unless it is dear.
+
+    In float64, no other kind of step would reach the digits that sparse factors do.
+    """
     if solver.factorises:
-        return None if plan is None else plan.price
+        return plan.price if plan and problem.operator.layouts[0].dtype != jnp.float64 else None
     sizes = _Sizes(problem, exact=False)
     return costs.price(costs.matrix_free(work := sizes.work + sizes.unknowns), work)
 

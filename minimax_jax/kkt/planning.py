@@ -165,13 +165,10 @@ def _plan(analysis: _Analysis, indices: Indices, insisting: bool) -> tuple[Plan,
         if not term.stored and term.rows != 1
     }
     story = f"{hessian.nnz:,} entries of the Hessian in {colouring.products:,} colours"
-    price = costs.price(
-        seconds + costs.assembly(size + entries),
-        analysis.structure.work + sum(p.nnz for p in patterns[1:]),
-    )
-    return Plan(
-        plan | {"jacobian": colouring}, None if price is None else jnp.asarray(price)
-    ), f"{story}, and {offer.name}"
+    work = analysis.structure.work + entries - hessian.nnz
+    price = costs.price(seconds + costs.assembly(size + entries), work)
+    plan["jacobian"], listed = colouring, None if price is None else jnp.asarray(price)
+    return Plan(plan, listed), f"{story}, and {offer.name}"
 
 
 def _plan_or_none(analysis: _Analysis, indices: Indices, insisting: bool) -> Plan | None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import close, failing, sampled
+from helpers import close, failing, sampled, soak
 from jax import lax
 
 import minimax_jax as mj
@@ -152,12 +152,8 @@ LOSSES = {
 }
 
 
-ALIKE = {
-    "a hinge",
-    "a tariff",
-    "the largest by top_k",
-    "a softplus with a where",
-}  # to one that stays
+# Each of these is like one that `make test` keeps.
+ALIKE = {"a hinge", "a tariff", "the largest by top_k", "a softplus with a where", "fuel in a scan"}
 
 
 @pytest.mark.parametrize("name", sampled(LOSSES, *LOSSES.keys() - ALIKE))
@@ -286,6 +282,7 @@ def test_kinks_that_weigh_each_other():
         )
 
 
+@soak
 def test_a_sharp_log_sum_exp_from_afar():
     for seed in SEEDS:
         case = cases.soft_maximum(1000, seed)

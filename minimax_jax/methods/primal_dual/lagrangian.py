@@ -46,9 +46,8 @@ def _with_trace(c: ConeConstraint, v: Array, trace: Array) -> Array:
         first = jnp.clip((values[0] - values[-1] + trace) / 2, 0, trace)
         return jnp.stack([first, trace - first])
 
-    return cone.masked(
-        cone.spectral(on_simplices, cone.masked(v, -jnp.inf) if cone.polyhedral else v)
-    )
+    v = cone.masked(v, -jnp.inf) if cone.polyhedral else v
+    return cone.masked(cone.spectral(on_simplices, v))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,10 +141,9 @@ class Lagrangian:
         block, variables, *duals = split(v, shapes)
         if block.size:
             domain = self.problem.domain.within(span)
-            # Only an affine F is sure to be true on the boundary.
-            block = (
-                domain.project(block) if self.is_affine else domain.restore(domain.project(block))
-            )
+            block = domain.project(block)
+            if not self.is_affine:  # only an affine F is sure to be true on the boundary
+                block = domain.restore(block)
         return join([block, variables, *map(self._dual, priced, duals)], v)
 
     def _dual(self, c: ConeConstraint, v: Array) -> Array:
@@ -163,10 +161,8 @@ class Lagrangian:
 
         def of_dual(c: ConeConstraint) -> Array:
             trace = self._traces.get(c.key, jnp.full(1, jnp.inf, z.dtype))
-            return (
-                jnp.broadcast_to(c.cone.masked(4 * trace[None] ** 2), c.cone.shape)
-                / c.cone.shape[0]
-            )
+            shares = c.cone.masked(4 * trace[None] ** 2) / c.cone.shape[0]
+            return jnp.broadcast_to(shares, c.cone.shape)
 
         variables = zero_variables([c for c in self.dualised if c.epigraph], z)
         return Unknowns(

@@ -16,22 +16,31 @@ from ...control.progress import BATCHED_PACE
 from ...control.state import Run
 from ...model.problem import Problem
 from ...numerics import Scalar, when, zeros_from
-from ...settings import ITERATIONS_PER_STEP, KRYLOV_ITERATIONS, NEWTON_OVERDUE, SMALL
+from ...settings import (
+    HALF,
+    ITERATIONS_PER_STEP,
+    KRYLOV_ITERATIONS,
+    NEWTON_BUDGET,
+    NEWTON_OVERDUE,
+    SMALL,
+)
 from .lagrangian import Lagrangian
 from .steps import PrimalDualSteps
 
 
-def opening_steps(problem: Problem, z: Array, price: Scalar | None) -> Array | None:
+def opening_steps(problem: Problem, z: Array, price: Scalar | None, most: Any) -> Array | None:
     """How many to allow, if a dear Newton step costs as much as `price` products with J.
 
-    They suit a quadratic saddle point with many inequalities. Elsewhere, Krylov steps gain more.
+    They suit a quadratic saddle point with many constraints. Elsewhere, Krylov steps gain more. Of
+    the `most` steps in all, they leave enough for a Newton solve.
     """
     if price is None or sum(c.cone.size for c in problem.constraints) < SMALL * z.size:
         return None
     lagrangian = Lagrangian(problem, zeros_from(problem.evaluate, z))
     if not (lagrangian.is_affine and jax.eval_shape(lagrangian.around, z)[1].size):
         return None
-    return jnp.int32(NEWTON_OVERDUE * jnp.minimum(price, KRYLOV_ITERATIONS) / ITERATIONS_PER_STEP)
+    worth = NEWTON_OVERDUE * jnp.minimum(price, KRYLOV_ITERATIONS) / ITERATIONS_PER_STEP
+    return jnp.int32(jnp.minimum(worth, HALF * (most - NEWTON_BUDGET)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,9 +57,12 @@ class Opened(Method):
             idle = run.progress.stopped(BATCHED_PACE, run.steps, patiently=True)
             return (Ruling((run.steps >= self.steps) | (idle & (run.steps > NEWTON_OVERDUE))),)
 
+        def begin(run: Run) -> Run:
+            return opening.solve(problem, *opening.start(problem, run), has_had_its_turn)[1]
+
         def finish(run: Run) -> Run:
             return self.main.solve(problem, *self.main.start(problem, run), judge)[1]
 
-        run = opening.solve(problem, *opening.start(problem, run), has_had_its_turn)[1]
+        run = when(self.steps > 0, begin, run)
         run = run._replace(progress=run.progress.afresh(run.steps))
         return None, when(run.running, finish, run), zeros_from(judge, run)
