@@ -140,7 +140,9 @@ def test_derivatives_of_a_batch():
 def test_it_serves_inside_minimax_aipe(gamma):
     case = cases.chain_game(20)
     found = case.problem.solve(method=mj.MinimaxAIPE(METHOD, gamma=gamma), tol=1e-3)
-    assert case.check(found.x, found.y) <= found.gap <= 1e-3 and found.stats.middle_steps > 0
+    assert case.check(found.x, found.y) <= found.gap <= 1e-3
+    # With a measured weight, a solve may end before any outer step is complete.
+    assert found.stats.outer_steps > 0 or gamma is None
 
 
 @soak
