@@ -49,7 +49,7 @@ def test_spellings_and_their_derivatives(name, constrained):
         assert found.converged
         assert found.stats.steps <= MOST_STEPS
         close(found.value, spectral_cases.optimum(name, constrained, data))
-        expected = differences(answer, data, change, 4e-4)  # x has only seven or eight digits
+        expected = differences(answer, data, change, 3e-4)  # x has only seven or eight digits
         close(jax.jvp(answer, (data,), (change,))[1], expected, 2e-4)
 
 
