@@ -105,9 +105,7 @@ class Monitor:
             now = now._replace(shortfall=jnp.where(fresh, now.shortfall, jnp.inf))
             # In a narrow valley, or beside a large offset, the error is small but the steps go far.
             rested = (move <= AT_REST) & fell & (count > 0)
-            if (
-                not problem.operator.has_value
-            ):  # the point is all the answer, so it needs the digits
+            if not problem.operator.has_value:  # then the point itself needs the digits
                 rested &= move**2 <= level.acceptable * before.marks.move
             optimal &= fresh & (rested | (now.backward == 0))
             run = run.distrust_best(usable & (from_best > 1))

@@ -92,7 +92,7 @@ class Whole(KKTSolver):
 
     def _matrix(self, jacobian: Any, transposed: bool) -> Array:
         stored = jacobian.stored if self.constant is None else self.constant
-        return stored.T if self.operator.signs is None and not transposed else stored
+        return stored if self.operator.has_value or transposed else stored.T
 
     def product(self, jacobian: Any, v: Array) -> Array:
         return self.operator.entry_signs * (self._matrix(jacobian, False) @ v)

@@ -94,7 +94,11 @@ class MatrixFree(KKTSolver):
         # Equations that a barrier dominates are solved first. Their right-hand sides would
         # otherwise set the tolerance, and they are far larger than those of the rest.
         dominated = jnp.abs(known) * scale**2 > 1 - NEGLIGIBLE
-        guess = jnp.where(dominated, ratio(rhs, known), 0)
+
+        def by_barriers(defect: Array) -> Array:
+            return jnp.where(dominated, ratio(defect, known), 0)
+
+        guess = by_barriers(rhs)
         rest = scale * (rhs - operator(guess))
         limits = (
             jnp.where(rough, self.tolerance**0.5, self.tolerance),
@@ -114,6 +118,4 @@ class MatrixFree(KKTSolver):
             solution, products = qmr(*maps, signs * rest, *limits)
         # And last, since the scaling hides how much is left of them.
         solution = guess + scale * solution
-        return solution + jnp.where(
-            dominated, ratio(rhs - operator(solution), known), 0
-        ), products + 2
+        return solution + by_barriers(rhs - operator(solution)), products + 2

@@ -98,7 +98,7 @@ class Operator:
     def is_gradient(self) -> bool:
         """Whether F is that of its value, so that the problem is to minimise."""
         pairs = zip(self.signs or (), self.layouts, strict=False)
-        return self.signs is not None and all(sign > 0 or not v.size for sign, v in pairs)
+        return self.has_value and all(sign > 0 or not v.size for sign, v in pairs)
 
     def per_block(self, values: Iterable[Scalar]) -> Array:
         """The vector with one of `values` in each block's entries."""

@@ -38,6 +38,10 @@ class State(NamedTuple):
     first: Array  # ‖g‖ after the epoch's first step
 
 
+def _no_bracket(like: Array) -> Array:
+    return jnp.array([0, jnp.inf], like.dtype)
+
+
 def _searched(state: State, reach: Array) -> tuple[Array, Array, Array]:
     """Whether a trial's `reach` = ρa‖z⁺ − m‖ will do, the next size, and the bracket."""
     a, misses = state.size, jnp.stack([reach < 1, ~(reach <= _WIDEST)])
@@ -81,8 +85,7 @@ class Aep(Stepper):
 
     def resume(self, problem: Problem, size: Array, run: Run) -> tuple[State, Run]:
         z, zero = run.point.z, jnp.zeros_like(size)
-        bracket = jnp.stack([zero, zero + jnp.inf])
-        return State(z, z, 0 * z, zero, size, bracket, (z, zero), zero), run
+        return State(z, z, 0 * z, zero, size, _no_bracket(z), (z, zero), zero), run
 
     def suspend(self, state: State) -> Array:
         return state.size
@@ -105,7 +108,6 @@ class Aep(Stepper):
         error = jnp.where(oracle.exact & point.is_finite() & center.is_finite(), error, jnp.inf)
         accepted, size, bracket = (_tuned if self.rho is None else _searched)(state, error)
         size = jnp.clip(size, tiny(a), 1 / tiny(a))
-        unknown = jnp.stack([0 * a, 0 * a + jnp.inf])
-        taken = state._replace(z=point.z, g=g, weight=weight, size=size, bracket=unknown)
+        taken = state._replace(z=point.z, g=g, weight=weight, size=size, bracket=_no_bracket(a))
         state = select(accepted, _restarted(taken), state._replace(size=size, bracket=bracket))
         return state, Candidate(point, size <= tiny(a)), work.spend(gradients=2)

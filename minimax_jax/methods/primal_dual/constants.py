@@ -12,7 +12,13 @@ from ...reductions import norm, total
 from ...settings import INEXACT, ITERATIONS_PER_STEP, SMALL, SWEEPS
 from .lagrangian import Lagrangian, Sides
 
-POWER_ROUNDS = ITERATIONS_PER_STEP // 2  # which cost about one step
+_POWER_ROUNDS = ITERATIONS_PER_STEP // 2  # which cost about one step
+_SWEEPS = 2 * SWEEPS  # the units must be right, and not only alike
+
+
+def products(lagrangian: Lagrangian) -> int:
+    """With the whole Jacobian, that `units_of` and `first_constants` take."""
+    return _SWEEPS * bool(lagrangian.dualised) + 2 * _POWER_ROUNDS
 
 
 def _response(lagrangian: Lagrangian, at: Sides, side: int, v: Array) -> Sides:
@@ -44,7 +50,7 @@ def units_of(lagrangian: Lagrangian, at: Sides) -> Sides:
         return units[0] * lax.rsqrt(sizes[0]), units[1] * lax.rsqrt(sizes[1])
 
     units = lagrangian.pack(ones)
-    return lax.fori_loop(0, 2 * SWEEPS, sweep, varying(units)) if lagrangian.dualised else units
+    return lax.fori_loop(0, _SWEEPS, sweep, varying(units)) if lagrangian.dualised else units
 
 
 def _tangent(lagrangian: Lagrangian, side: int, v: Array) -> Array:
@@ -75,7 +81,7 @@ def first_constants(lagrangian: Lagrangian, at: Sides, units: Sides, forces: Arr
         return varying((jnp.stack(values), vectors))
 
     start = jnp.zeros(3, forces.dtype), (probe(at[0]), probe(at[1]), probe(at[0]))
-    found = lax.fori_loop(0, POWER_ROUNDS, advance, varying(start))[0]
+    found = lax.fori_loop(0, _POWER_ROUNDS, advance, varying(start))[0]
     # Where the field is flat, or may be so only here, a side's own size limits its first moves.
     sizes = jnp.stack([norm(v / unit) for v, unit in zip(at, units, strict=True)])
     unlimited = (found[:2] + found[2] == 0) | (not lagrangian.is_affine)
@@ -86,12 +92,9 @@ def first_ratio(lagrangian: Lagrangian, units: Sides, forces: Array, constants: 
     """About how much further the second side has to go than the first."""
     ways = []
     for k, squares in enumerate(lagrangian.pack(lagrangian.diameters())):
-        across, bounded = (
-            jnp.sqrt(total(finite_or_zero(squares) / units[k] ** 2)),
-            squares < jnp.inf,
-        )
+        across = jnp.sqrt(total(finite_or_zero(squares) / units[k] ** 2))
         own, other = ratio(forces[k], constants[k]), ratio(forces[1 - k], constants[2])
         guess = jnp.where(own > 0, own, other)
-        ways.append(jnp.where(bounded.all(), across, jnp.maximum(across, guess)))
+        ways.append(jnp.where(jnp.all(squares < jnp.inf), across, jnp.maximum(across, guess)))
     found = ratio(ways[1], ways[0])
     return jnp.where((found > 0) & jnp.isfinite(found), found, 1)

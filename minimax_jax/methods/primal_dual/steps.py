@@ -19,7 +19,7 @@ from ...model.problem import Problem
 from ...numerics import ratio, select, varying
 from ...reductions import norm
 from ...settings import ITERATIONS_PER_STEP, PROGRESS, SMALL
-from .constants import POWER_ROUNDS, first_constants, first_ratio, units_of
+from .constants import first_constants, first_ratio, products, units_of
 from .iteration import Attempt, Iteration, Walk
 from .lagrangian import Lagrangian, Sides
 
@@ -108,7 +108,7 @@ class PrimalDualSteps(Stepper):
         constants = first_constants(lagrangian, at, units, forces)
         weight = first_ratio(lagrangian, units, forces, constants)
         state = State(at, units, constants, weight, Epoch.at(at, 0 * weight), jnp.int32(0))
-        return state, run.spend(gradients=1, hessian_products=2 * POWER_ROUNDS)
+        return state, run.spend(gradients=1, hessian_products=products(lagrangian))
 
     def resume(self, problem: Problem, state: State, run: Run) -> tuple[State, Run]:
         return state._replace(epoch=Epoch.at(state.at, 0 * state.weight), steps=jnp.int32(0)), run
