@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 
+CACHED = 192**2  # entries; a smaller array stays in a core's cache, so reading it again is free
 _SHARE = 8  # of an accelerator's memory, for the largest matrix; a step holds several copies
 
 

@@ -157,8 +157,8 @@ def duality_gap(
     """Bracket the duality gap max f(x, ·) − min f(·, y) of any pair, by two best responses.
 
     Returns:
-        `(lower, upper)`, about `tol` apart on bounded sets. On an unbounded set no finite
-        computation bounds the gap from above, so `upper` is `inf`; `lower` is still accurate.
+        `(lower, upper)`, about `tol` apart on bounded sets. If a set has no known bound, `upper`
+        is `inf`. `lower` is still accurate, or `-inf` if no feasible response was found.
         Both are `inf` for a pair that is clearly outside the sets. Neither is differentiable.
     """
     if tol is not None:
@@ -190,7 +190,8 @@ def worst_case(g: Callable[[PyTree], Array], u0: PyTree, u_set: PyTree) -> Array
         u_set: Any set but a `Constraint`, a pytree of sets, or an intersection.
 
     Returns:
-        The value. It is `inf` if g is unbounded on the set, and `-inf` if the set is empty.
+        The value. It is `inf` if g is unbounded on the set, `-inf` if the set is empty, and NaN if
+        it needs a solve that fails.
 
     Examples:
         >>> import jax.numpy as jnp

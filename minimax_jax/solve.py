@@ -264,7 +264,7 @@ def minimax_solve(
         x0: The start for x: a scalar, array or pytree. It need not be feasible.
         y0: The start for y.
         args: Further arguments of `f`. New numbers and arrays here do not cause a new compilation.
-            A SciPy sparse matrix reaches `f` as a `BCOO`.
+            A SciPy sparse matrix reaches `f` as a `BCOO`, unless `f` can use it as it is.
         x_set: A set for x, or a pytree of sets that matches a prefix of `x0`. `&` joins
             such a pytree with a set across its parts.
         y_set: The same for y.
@@ -276,7 +276,8 @@ def minimax_solve(
             100,000 for `AEP()` or if `MinimaxAIPE` gives them a `gamma` or a `minimizer`, 25,000
             for `PrimalDual`, and otherwise 1,000,000.
         hessian: "dense" and "sparse" store and factorise the Hessian, "matrix-free" uses only
-            products with it, and "auto" chooses by estimated cost.
+            products with it, and "auto" chooses by estimated cost. First-order methods heed it only
+            in derivatives.
         history: How many records to keep in `Solution.history`.
         progress: Whether to draw a live bar on standard error.
         smoothing: If positive, derivatives are taken at the nearby point where each inequality's

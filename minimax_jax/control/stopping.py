@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..accuracy import accuracy, sizes
-from ..kkt.kernels import LARGE
+from ..device import CACHED
 from ..model.certificate import Certificate
 from ..model.problem import Point, Problem
 from ..numerics import epsilon, finite_or_zero, probe, ratio, tiny
@@ -57,7 +57,7 @@ def sensitivity(problem: Problem, point: Point, seed: Array | int, span: Array |
     # One copy of f to compile. A general f may be too large to batch, or refuse it. Batching
     # pays only where it shares the reading of one large array.
     known = problem.structure
-    shares = known.affine and known.heaviest >= max(NEGLIGIBLE * known.work, LARGE**2)
+    shares = known.affine and known.heaviest >= max(NEGLIGIBLE * known.work, CACHED)
     tangent, secant = jax.vmap(change)(moves) if shares else lax.map(change, moves)
     # A steep wall or a prohibitive price inflates it, so it counts only up to f's span, and to 1.
     secant = jnp.minimum(secant, ratio(level.floor * span, length))

@@ -31,7 +31,7 @@ class ActiveSet(NamedTuple):
     unknowns: Unknowns
     slacks: Keyed
     masks: Keyed  # the entries of polyhedral cones that are active, and the curved cones that are
-    steps: Keyed
+    steps: Keyed  # the 1/ρ that turns a dual into the units of its slack
     metric: Array  # see `System`
 
     def problem(self, problem: Problem) -> Problem:
@@ -184,7 +184,8 @@ def _balanced(problem: Problem, pinned: Array, active: Keyed, evidence: Array) -
     """Reverse the closest calls until both players can move in equally many directions.
 
     The unique solution of a bilinear problem has such an active set. On any other, the optimality
-    condition is singular.
+    condition is singular. If the close calls are too few to explain that, the problem is
+    degenerate, and they stand.
     """
     signs = problem.operator.entry_signs
 
@@ -200,7 +201,8 @@ def _balanced(problem: Problem, pinned: Array, active: Keyed, evidence: Array) -
 
     def candidates(pinned: Array) -> Array:
         surplus = jnp.sum(jnp.where(pinned, 0, signs)) - held
-        return doubtful & (jnp.where(pinned, -signs, signs) * surplus > 0)
+        helping = doubtful & (jnp.where(pinned, -signs, signs) * surplus > 0)
+        return helping & (jnp.sum(helping) >= jnp.abs(surplus))
 
     def reverse_one(pinned: Array) -> Array:
         closest = jnp.argmin(jnp.where(candidates(pinned), certainty, jnp.inf))

@@ -39,10 +39,6 @@ class Anchor(Protocol):
     def force(self) -> Array:
         """What holds those: positive at a lower bound, negative at an upper one."""
 
-    @property
-    def steps(self) -> Keyed:
-        """The 1/ρ that turns a dual into the units of its slack."""
-
     def problem(self, problem: Problem) -> Problem:
         """With just the constraints that have duals among the unknowns."""
 

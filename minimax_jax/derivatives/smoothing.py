@@ -29,7 +29,7 @@ class CentralPoint(NamedTuple):
     force: Array
     unknowns: Unknowns
     slacks: Keyed
-    steps: Keyed
+    steps: Keyed  # as in `ActiveSet`
     weights: Keyed  # of the barriers
     yields: Keyed  # about 1/(ρ + W), and zero for an equality
     metric: Array  # see `System`

@@ -29,8 +29,9 @@ def _solve(
         )
     if has_worst_case(inputs.function.program.jaxpr):
         raise ValueError(
-            f"{name} can hold a worst_case only over a single Box, Ball, L1Ball or Simplex. Make u "
-            "one more player, or bound the worst case by a new variable in a Constraint."
+            f"{name} can hold a worst_case only over a single Box, Ball, L1Ball, Simplex or "
+            "Semidefinite with a trace. Make u one more player, or bound the worst case by a new "
+            "variable in a Constraint."
         )
     solution = run(inputs, starts, as_saddle_method(method, "method"), *options)
     history = solution.history and dataclasses.replace(solution.history, value=None)  # type: ignore[arg-type]

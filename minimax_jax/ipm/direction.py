@@ -139,13 +139,8 @@ def newton_direction(
     step; they run while that helps. The predictor only sets their targets, so it may be rough. Also
     returns the products that were spent. Only a `direct` solve is cheap enough to waste.
     """
-    problem, at, scaling, current = (
-        newton.problem,
-        newton.at,
-        newton.scaling,
-        newton.complementarity,
-    )
-    cone, identity = problem.cone, problem.cone.identity(at.z)
+    problem, at, scaling = newton.problem, newton.at, newton.scaling
+    cone, identity, current = problem.cone, problem.cone.identity(at.z), newton.complementarity
     if not cone.has_barrier:
         return newton.towards(identity)
 

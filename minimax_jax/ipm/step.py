@@ -154,11 +154,8 @@ class InteriorSteps(Stepper):
         self, newton: Newton, state: State, run: Run, least: Array, blur: Scalar, unknowns: int
     ) -> tuple[Direction, Array, Array]:
         """Also returns the products that it spent, and the complementarity that it allows."""
-        problem, gap, direct = (
-            newton.problem,
-            newton.complementarity,
-            self.monitor.solver.factorises,
-        )
+        problem, gap = newton.problem, newton.complementarity
+        direct = self.monitor.solver.factorises
         low, high = _complementarity_limits(state, gap, least, run)
         # A lower barrier would leave no room for the moves that cooling has yet to make.
         limits = jnp.maximum(low, NEGLIGIBLE * blur), jnp.maximum(high, NEGLIGIBLE * blur)

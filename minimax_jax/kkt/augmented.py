@@ -50,18 +50,19 @@ class Augmented(Whole):
         signed, like = self._matrix(jacobian, False), system.signs
         own = kernels.diagonal(signed) + system.diagonal
         of_z = system.mask(lax.rsqrt(jnp.maximum(own, system.metric) + tiny(own) ** 2))
-        matrix, natural, stiffness = self._whole(jacobian, system).corner, [], []
+        matrix, naturals, stiffness = self._whole(jacobian, system).corner, [], []
         for rows in system.rows.values():
             block = embed(rows.matrix(like), rows.span, like.size)
             block = block if system.free is None else block * system.free[None]
             # A row's compliance, if only F resisted it.
-            natural.append(jnp.square(block * of_z[None]).sum(1) + tiny(own))
-            stiffness.append(1 / (rows.compliance + accuracy(own).acceptable * natural[-1]))
+            naturals.append(jnp.square(block * of_z[None]).sum(1) + tiny(own))
+            stiffness.append(1 / (rows.compliance + accuracy(own).acceptable * naturals[-1]))
             matrix += lax.dot_general(block * stiffness[-1][:, None], block, (([0], [0]), ([], [])))
-        root, free = kernels.inverse_root(matrix, jnp.asarray(system.due)), join(natural, like)
-        weights = join([of_z, jnp.sqrt(free) / (system.compliance + free)], like)
-        found = Reduction(root, join(stiffness, like), weights, join([of_z, lax.rsqrt(free)], like))
-        return Factors(found, join([of_z, lax.rsqrt(system.compliance + free)], like))
+        root, natural = kernels.inverse_root(matrix, jnp.asarray(system.due)), join(naturals, like)
+        weights = join([of_z, jnp.sqrt(natural) / (system.compliance + natural)], like)
+        units = join([of_z, lax.rsqrt(natural)], like)
+        found = Reduction(root, join(stiffness, like), weights, units)
+        return Factors(found, join([of_z, lax.rsqrt(system.compliance + natural)], like))
 
     def _solve_signed(
         self, jacobian: Any, system: System, factors: Factors, rhs: Array, rough: Any

@@ -1,4 +1,4 @@
-"""The methods for `minimax_solve`. All but `MinimaxAIPE` also solve equilibria."""
+"""The methods for `minimax_solve`. All but `MinimaxAIPE` and `PrimalDual` solve equilibria."""
 
 import dataclasses
 import math
@@ -75,8 +75,8 @@ class LEN(SaddleMethod):
 class AEP(SaddleMethod):
     """The anchored extra-proximal Newton method, from a preprint of Jiang and Yoon.
 
-    With `rho`, it needs O(ε^(−2/5)) steps, which is optimal. Without it, the step size follows the
-    Newton model's error, and no rate is proved. It needs sets with a projection.
+    With `rho`, it needs O(ε^(−2/5)) steps, which they report to be optimal. Without it, the step
+    size follows the Newton model's error, and no rate is proved. It needs sets with a projection.
     """
 
     rho: float | None = None
@@ -199,7 +199,8 @@ class MinimaxAIPE(SaddleMethod):
 
     Without `rho` or `gamma` it has no such bound, and two regimes. Most problems end within 60
     steps, and those are exactly `NPE()`'s, with no momentum and no completed outer step. A longer
-    solve measures a proximal weight, and the outer loops then take accelerated steps.
+    solve measures a proximal weight, and the outer loops then take accelerated steps. Where
+    Newton's steps are very dear, `PrimalDual()` goes first.
 
     Args:
         saddle: The method for the innermost subproblems. Any method for `minimax_solve` will do.

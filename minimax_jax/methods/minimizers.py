@@ -21,7 +21,8 @@ from .recipe import Minimizer, Needs, check_period, check_positive, newton_needs
 class ANPE(Minimizer):
     """Accelerated NPE with restarts: AIPE on Newton steps (Corollary 4.1).
 
-    With `rho`, the oracle is one CRN call and the error falls as T^(−7/2).
+    With `rho`, the oracle is one CRN call and the error falls as T^(−7/2). Without it, this
+    is the default of `minimize`: it takes `NPE()`'s interior steps, with momentum only after 60.
     """
 
     rho: float | None = None

@@ -1,7 +1,7 @@
 """Matrix products ask for the highest precision, or accelerators would round their operands.
 
-The CPU rounds nothing either way. But newer versions of XLA then add the terms of a product with a
-vector in order, which is up to ten times slower and no more accurate.
+The CPU rounds nothing either way. But in newer versions of XLA, asking makes a product with a
+vector up to ten times slower.
 """
 
 from typing import Any

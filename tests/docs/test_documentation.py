@@ -63,7 +63,7 @@ def test_readme_runs_when_installed(source, tmp_path):
 
 @pytest.mark.parametrize(
     "module",
-    [mj.solve, mj.equilibria.solve, mj.problems.games, mj.problems.programs],
+    [mj.solve, mj.queries, mj.equilibria.solve, mj.problems.games, mj.problems.programs],
     ids=lambda m: m.__name__,
 )
 def test_docstrings(module):

@@ -105,6 +105,18 @@ def test_an_interior_entry_whose_field_is_only_rounding():
 
 
 @soak
+def test_degenerate_assignments_that_nearly_tie(float32):
+    sums = np.vstack([np.kron(np.eye(6), np.ones(6)), np.kron(np.ones(6), np.eye(6))])
+    plans = mj.NonNegative() & mj.Polytope(A_eq=sums, b_eq=np.ones(12))
+
+    def score(costs):
+        return np.cos(np.arange(36)) @ mj.minimize(costs.dot, jnp.ones(36) / 6, x_set=plans).x
+
+    costs = np.random.default_rng(0).normal(size=(4096, 36))
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(score)))(costs), 0, atol=1e-3)
+
+
+@soak
 def test_centre_of_a_ball():
     def x(c):
         return minimax_solve(distance_to, jnp.zeros(2), 0.0, (c,), x_set=mj.Ball()).x

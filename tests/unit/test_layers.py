@@ -16,20 +16,8 @@ TREES = {path: ast.parse(text) for path, text in SOURCES.items()}
 # Each may import only those before it.
 ORDER = [
     *("settings", "unstable", "notices", "solution", "device", "numerics", "waits", "accuracy"),
-    *(
-        "reductions",
-        "svec",
-        "matrices",
-        "cones",
-        "trace",
-        "model",
-        "atoms",
-        "sets",
-        "kkt",
-        "control",
-        "ipm",
-        "methods",
-    ),
+    *("reductions", "svec", "matrices", "cones", "trace", "model", "atoms", "sets", "kkt"),
+    *("control", "ipm", "methods"),
     *("inputs", "robust", "derivatives", "builds", "solve", "queries", "equilibria"),
     *("plot", "problems", "__init__"),
 ]
