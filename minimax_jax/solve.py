@@ -212,7 +212,7 @@ def _checked_run(
         return solution
     found = found._replace(multipliers=(solution.x_multipliers, solution.y_multipliers), plan=plan)
     traced = isinstance(smoothing, jax.core.Tracer)
-    if traced or float(np.asarray(smoothing)):
+    if traced or np.asarray(smoothing, found.unit.dtype) > 0:
         found = found._replace(smoothing=jnp.asarray(frozen(smoothing), found.unit.dtype))
     return dataclasses.replace(solution, **_with_derivatives(hessian, traced, inputs, found))
 

@@ -54,7 +54,7 @@ class ActiveSet(NamedTuple):
             slacks[key], duals[key] = self.slacks[key], given[key]
             if not cone.polyhedral:
                 v = slacks[key] - step * duals[key]
-                slacks[key], duals[key] = (cone.spectral(_centred, s * v) for s in (1, -1))
+                slacks[key], duals[key] = (cone.spectral(_raised, s * v) for s in (1, -1))
                 duals[key] /= step
             elif not c.is_row:
                 shifts[key] = cone.masked(step / accuracy(z).far)
@@ -82,7 +82,7 @@ class ActiveSet(NamedTuple):
         return {key: jnp.sqrt(self.steps[key][0] / accuracy(z).far) for key in auxiliary}, own
 
 
-def _centred(values: Array) -> Array:
+def _raised(values: Array) -> Array:
     """The positive part, raised so that its product with the negative part is small and even."""
     ends = jnp.abs(jnp.stack([values.min(0), values.max(0)]))
     least = jnp.maximum(ends.min(0), epsilon(values) * ends.max(0)) + tiny(values)

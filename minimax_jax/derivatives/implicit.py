@@ -43,7 +43,7 @@ _logger = logging.getLogger("minimax_jax")
 _PIECEWISE = (
     "Differentiating a problem that is linear in each variable. Where its solution rests on a "
     "vertex, that does not move with the costs, so the derivative is zero. To learn through it, "
-    "pass smoothing."
+    "smoothing must be positive."
 )
 
 
@@ -216,12 +216,15 @@ def _anchored(option: str, inputs: Inputs, found: Found) -> tuple[Anchor, Array]
     """Also returns whether the anchor was found."""
     with jax.default_matmul_precision("highest"):
         problem, point = found.lower(inputs)[0], found.point
-        if found.smoothing is None or not problem.cone.has_barrier:
-            if all(problem.structure.zero) and problem.cone.has_barrier:
-                _logger.info(_PIECEWISE)
-            return find_active_set(problem, point, Units.of(problem, point)), found.converged
-        data = inputs, found._replace(plan=None)
-        return with_host_or_without(functools.partial(_centred, option), found.plan, *data)
+        if found.smoothing is not None and problem.cone.has_barrier:
+            data = inputs, found._replace(plan=None)
+            return with_host_or_without(functools.partial(_centred, option), found.plan, *data)
+        if all(problem.structure.zero) and problem.cone.has_barrier:
+            _logger.info(_PIECEWISE)
+        active = find_active_set(problem, point, Units.of(problem, point))
+        valid = found.converged & (found.smoothing is None or found.smoothing >= 0)
+        # A pinned entry's derivative would be zero even after a failure.
+        return active._replace(pinned=active.pinned & valid), valid
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -50,13 +50,15 @@ def centre(
         findings=0 * run.findings, magnitude=stopping.magnitude(problem, point, run.sensitivity)
     ).note({Finding.NONFINITE: ~due | ~point.is_finite()})
 
+    least = jnp.clip(1, level.floor * lengths, lengths)  # one large entry must not hide the rest
+
     def unfinished(last: _Progress) -> Array:
         return run.running & (last.rests < NEWTON_SETTLE) & (last.steps < INNER_ITERATIONS)
 
     def advance(last: _Progress) -> _Progress:
         old, going = last.state, run.note({Finding.OPTIMAL: ~unfinished(last)})
         new, _, search, _ = steps.advance(problem, old, going)
-        move = largest(ratio(new.point.z - old.point.z, jnp.abs(old.point.z) + lengths))
+        move = largest(ratio(new.point.z - old.point.z, jnp.abs(old.point.z) + least))
         length = search.cut * search.longest
         free = (length > SMALL) & (old.regularisation.damping < level.acceptable)
         free &= True if old.cooling is None else ~old.cooling.is_hot

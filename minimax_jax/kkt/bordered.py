@@ -37,7 +37,7 @@ class Pivoted(NamedTuple):
     @classmethod
     def of(cls, scale: Array, matrix: Array, stiff: bool) -> "Pivoted":
         # Gauss-Jordan leaves a residual in proportion to the scaled matrix's condition number.
-        refined = stiff and len(matrix) <= kernels.SMALL
+        refined = stiff and len(matrix) <= kernels.SMALL_ORDER
         return cls(scale, kernels.lu(matrix), matrix if refined else None)
 
     @property

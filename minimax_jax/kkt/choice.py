@@ -126,7 +126,7 @@ def _augments(problem: Problem, unknowns: int) -> bool:
     many = 2 * sum(len(m) for m in rows if isinstance(m, Array)) >= problem.operator.size
     curved = problem.operator.is_gradient and not problem.structure.zero[0]
     plain = not (problem.epigraphs or problem.cone.is_curved)
-    return many and curved and plain and unknowns > kernels.SMALL
+    return many and curved and plain and unknowns > kernels.SMALL_ORDER
 
 
 def has_congruent(problem: Problem) -> bool:

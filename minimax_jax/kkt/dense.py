@@ -167,7 +167,7 @@ def complement(
 
 def factorised(matrix: bordered.Matrix, damping: float) -> bordered.Pivoted | bordered.Definite:
     size = len(matrix.corner)
-    if size + len(matrix.rows) <= kernels.SMALL or not size:
+    if size + len(matrix.rows) <= kernels.SMALL_ORDER or not size:
         return bordered.pivoted(matrix, damping, definite=True)
     return bordered.cholesky(matrix, damping)
 
@@ -262,7 +262,7 @@ class Eliminated(KKTSolver):
         """Factorise the kept `corner` and `rows`, with the Gram matrix of the `parts` added."""
         size, sign = len(corner), self._sign
         mixed = system.inexact and corner.ndim == 1 and corner.dtype == jnp.float64
-        if mixed and size >= kernels.LARGE and not (parts.is_wide or are_dear()):
+        if mixed and size >= kernels.LARGE_ORDER and not (parts.is_wide or are_dear()):
             matrix = complement(system, sign, corner, rows, parts.lower_gram())
             return bordered.cholesky(matrix, system.damping, parts), parts
         border = make_border(parts)

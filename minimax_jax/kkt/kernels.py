@@ -2,7 +2,7 @@
 
 Two batched LAPACK calls that run side by side can deadlock jaxlib 0.10's CPU thread pool, and a
 caller may always run two solves side by side. So on the CPU a batch of large matrices is factorised
-one by one, and small ones never reach LAPACK at all.
+one by one, and the LU and inverse roots of small ones never reach LAPACK at all.
 """
 
 import functools
@@ -19,8 +19,8 @@ from ..reductions import column_sums
 
 T = TypeVar("T")
 
-SMALL = 32  # rows
-LARGE = 192  # rows; below, saving arithmetic is not worth the kernels that it takes to compile
+SMALL_ORDER = 32  # up to it, a whole batch at once is quicker than LAPACK on each matrix
+LARGE_ORDER = 192  # below, saving arithmetic is not worth the kernels that it takes to compile
 _TINY = 16  # rows and columns; a batch of such products is far quicker as sums than through BLAS
 _BLOCKS = 3  # along each side of a Gram matrix; finer ones lose more speed than they save
 _FEW_ROWS = 3  # each takes a kernel of its own
@@ -29,7 +29,7 @@ _FEW_ROWS = 3  # each takes a kernel of its own
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _by_platform(ways: tuple[Callable[..., T], ...], rows: int, *args: Array) -> T:
     """The `ways` are for a small matrix on the CPU, for a large one, and for other devices."""
-    on_cpu = ways[0] if rows <= SMALL else jax.custom_batching.sequential_vmap(ways[1])
+    on_cpu = ways[0] if rows <= SMALL_ORDER else jax.custom_batching.sequential_vmap(ways[1])
     return lax.platform_dependent(*args, cpu=on_cpu, default=ways[2])
 
 
@@ -106,7 +106,7 @@ _INVERSE_ROOTS = (
 
 
 def inverse_root(matrix: Array, due: Array) -> Array:
-    """L⁻¹ for the same L, if that is `due`. A batch multiplies far sooner than it substitutes."""
+    """Cholesky's L⁻¹, if that is `due`. A batch multiplies far sooner than it substitutes."""
     return _by_platform(_INVERSE_ROOTS, len(matrix), *varying((due, matrix)))
 
 
@@ -194,7 +194,7 @@ def gram(matrix: Array) -> Array:
     """matrix @ matrix.T. XLA has no symmetric product, so blocks save their mirror images."""
     if max(matrix.shape) <= _TINY:
         return _tiny_gram(matrix)
-    parts = jnp.array_split(matrix, _BLOCKS if len(matrix) >= LARGE else 1)
+    parts = jnp.array_split(matrix, _BLOCKS if len(matrix) >= LARGE_ORDER else 1)
     blocks: list[list[Array]] = []
     for i, part in enumerate(parts):
         blocks.append([row[i].T for row in blocks] + [part @ other.T for other in parts[i:]])
@@ -203,7 +203,7 @@ def gram(matrix: Array) -> Array:
 
 def products(rows: Array, matrix: Array) -> Array:
     """rows @ matrix.T. For a few rows, XLA would spend most of the time on packing the matrix."""
-    if not 0 < len(rows) <= _FEW_ROWS or matrix.size <= SMALL**2:
+    if not 0 < len(rows) <= _FEW_ROWS or matrix.size <= SMALL_ORDER**2:
         return rows @ matrix.T
     return jnp.stack([matrix @ row for row in rows])
 

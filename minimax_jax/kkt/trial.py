@@ -44,7 +44,7 @@ def _has_complement(problem: Problem, block: int) -> bool:
     parts = problem.domain.within(operator.spans[other]).parts
     barriers = all(part.geometry.bounded or part.lower is not None for part in parts)
     diagonal = problem.structure.diagonal[other] and not any(map(is_curved, theirs))
-    few = sum(map(kept_rows, theirs)) <= kernels.SMALL
+    few = sum(map(kept_rows, theirs)) <= kernels.SMALL_ORDER
     return diagonal and few and (barriers or not problem.structure.zero[other])
 
 

@@ -20,7 +20,7 @@ def _dense_payoff(x: Array, y: Array, payoffs: Array) -> Array:
 
 
 @jax.jit
-def _smoothing(x: Array, y: Array, temperature: Array) -> Array:
+def _entropies(x: Array, y: Array, temperature: Array) -> Array:
     return temperature * (x @ jnp.log(x) - y @ jnp.log(y))
 
 
@@ -31,7 +31,7 @@ def _payoff(x: Array, y: Array, payoffs: Array) -> Array:
 
 
 def _smoothed_payoff(x: Array, y: Array, payoffs: Array, temperature: Array) -> Array:
-    return _payoff(x, y, payoffs) + _smoothing(x, y, temperature)
+    return _payoff(x, y, payoffs) + _entropies(x, y, temperature)
 
 
 def matrix_game(payoffs: Any) -> SaddleProblem:

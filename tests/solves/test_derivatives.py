@@ -117,6 +117,15 @@ def test_degenerate_assignments_that_nearly_tie(float32):
 
 
 @soak
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_failed_solve_near_a_vertex_has_no_derivative(mode):
+    def x(costs):
+        return mj.minimize(costs.dot, jnp.full(2, 0.5), x_set=mj.Box(0, 1), max_steps=1).x
+
+    assert np.isnan(jax.jit(mode(x))(jnp.array([1.0, -2]))).all()
+
+
+@soak
 def test_centre_of_a_ball():
     def x(c):
         return minimax_solve(distance_to, jnp.zeros(2), 0.0, (c,), x_set=mj.Ball()).x

@@ -158,6 +158,27 @@ def test_constraints_that_leave_no_room_and_a_kink_that_costs_nothing(matrix, pr
 
 
 @soak
+def test_a_large_entry_does_not_disturb_the_others(float32):
+    def x(target, rows):
+        region = mj.Polytope(rows, np.ones(2)) & mj.NonNegative()
+        sol = mj.minimize(lambda x: jnp.sum((x - target) ** 2), target, x_set=region, smoothing=1)
+        return sol.x[:4]
+
+    jacobian, rng = jax.jit(jax.jacfwd(x)), np.random.default_rng(0)
+    for _ in range(10):
+        target, rows = rng.uniform(-0.5, 1.5, 4), np.c_[rng.uniform(0.2, 1, (2, 4)), [0, 0]]
+        nearly(jacobian(np.r_[target, 1e4], rows), jacobian(np.r_[target, 1], rows), 0.01)
+
+
+@soak
+def test_a_traced_negative_smoothing_gives_nan_without_inequalities_too():
+    def x(target, mu):
+        return mj.minimize(lambda x: (x - target) ** 2, 0.0, smoothing=mu).x
+
+    close(jax.jit(jax.vmap(jax.grad(x), (None, 0)))(1.0, jnp.array([1, 0, -1.0])), [1, 1, np.nan])
+
+
+@soak
 def test_a_barrier_that_has_no_minimum_gives_nan():
     def x(cost):
         return mj.minimize(lambda x: cost * x[0], np.ones(2), x_set=mj.NonNegative(), smoothing=1).x
