@@ -188,7 +188,7 @@ if __name__ == "__main__":
 
     figure, axes = pyplot.subplots(figsize=(6, 3.8), layout="constrained")
     draw(axes, *first)
-    axes.legend()
+    axes.legend(fontsize=8)
     for n, position, count in zip(SIZES, *first[1][0][:2], strict=True):
         axes.annotate(f"n = {n}", (position, count), (-20, 7), textcoords="offset points", size=8)
     axes.margins(0.08)

@@ -2,6 +2,7 @@ import gc
 import logging
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # The suite is almost all compilation, so trade run time for it.
 flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -21,11 +22,22 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 45_000  # Linux allows 65,530, and XLA then crashes
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
-    """Hundreds of compiled solvers would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def spare_the_memory_maps(request):
+    """Each kernel takes some, and only a soak compiles enough in one module to run out."""
+    yield
+    soaking = request.node.get_closest_marker("soak") and MAPS.exists()
+    if soaking and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
 
 
 @pytest.fixture

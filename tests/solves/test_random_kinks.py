@@ -12,7 +12,6 @@ def test_random_compositions_have_no_false_certificate(seed):
     verdicts = Shape.draw(seed).verdicts()
     assert [v for v in verdicts if v.refuted] == []
     assert [v for v in verdicts if v.stop == "default" and not v.converged] == []
-    jax.clear_caches()  # or hundreds of solvers would exhaust the process's memory maps
 
 
 @pytest.mark.parametrize("name", sampled(["three largest", "squared 1-norm"], 0))
