@@ -42,7 +42,7 @@ def convergence(
             raise ImportError("plots need matplotlib: install minimax_jax's plot extra") from error
         ax = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
 
-    use_gap = all(np.isfinite(history.gap[-1]) for history in histories.values())
+    use_gap = all(np.isfinite(float(history.gap[-1])) for history in histories.values())
     for label, history in histories.items():
         work = np.asarray(getattr(history.stats, by))[: int(history.length)]
         errors = np.asarray(history.gap if use_gap else history.residual)[: len(work)]

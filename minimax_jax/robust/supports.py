@@ -87,7 +87,7 @@ def _bounds(claims: Sequence[Claim], side: float, like: Array) -> tuple[Array, n
             with jax.ensure_compile_time_eval():
                 known = claim.on_span(bound, side)
             traced = isinstance(known, jax.core.Tracer)
-            missing[claim.variable.span] &= not traced and np.isinf(known)
+            missing[claim.variable.span] &= not traced and np.isinf(np.asarray(known))
     bound = merged(given)
     return jnp.where(missing, 0, jnp.where(jnp.isinf(bound), jnp.nan, bound)), missing
 
