@@ -116,7 +116,7 @@ class Stats:
         hessians: Evaluations of a stored Hessian.
         hessian_products: Hessian-vector products taken without a stored Hessian.
         factorizations: Factorisations of a Newton matrix, with retries. A step that is sparse, or
-            eliminates dense rows, counts one even if it must repeat it.
+            has many dense rows, counts one even if it must repeat it.
         outer_steps: Completed steps of the outermost AIPE loop: those whose answer was accepted.
             The default method ends most problems within its first, so this is often 0.
         middle_steps: Steps of the loop over y whose answer it or the outer loop accepted.
