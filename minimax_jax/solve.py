@@ -20,6 +20,7 @@ from .control.handover import Handover
 from .control.method import Method
 from .control.monitor import Monitor
 from .control.progress import NEWTON_PACE
+from .derivatives.anchor import changing
 from .derivatives.implicit import Found, differentiable
 from .inputs import Inputs, check_scalar, prepare
 from .ipm.start import amplification
@@ -135,10 +136,11 @@ def _described(problem: Problem) -> str:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _with_derivatives(hessian: str, traced: bool, inputs: Inputs, found: Found) -> dict[str, Any]:
-    z, value, (of_x, of_y) = differentiable(hessian, inputs, found, maybe_zero=traced)
+def _with_derivatives(hessian: str, traced: bool, inputs: Inputs, found: Found) -> tuple[Any, Any]:
+    z, value, (of_x, of_y), nearby = differentiable(hessian, inputs, found, maybe_zero=traced)
     x, y = inputs.unflatten(z)
-    return {"x": x, "y": y, "value": value, "x_multipliers": of_x, "y_multipliers": of_y}
+    fields = {"x": x, "y": y, "value": value, "x_multipliers": of_x, "y_multipliers": of_y}
+    return fields, None if nearby is None else inputs.unflatten(nearby)
 
 
 def run(
@@ -151,8 +153,9 @@ def run(
     history: int = 0,
     progress: bool = False,
     smoothing: Any = 0.0,
+    value_at: Callable[[PyTree], PyTree] | None = None,
 ) -> Solution:
-    """Check the options and solve."""
+    """Check the options and solve. Where there is no one f, the value is `value_at(x)`."""
     check_scalar(smoothing, "smoothing")
     if not isinstance(smoothing, jax.core.Tracer) and np.isinf(smoothing):
         raise ValueError("smoothing must be finite")
@@ -183,9 +186,14 @@ def run(
             f"method={method!r} cannot take a worst_case over this u_set. {_NEWTON_METHODS}"
         )
     options = _Options(hessian, int(history), bool(progress))
-    solution = _checked_run(options, *reduction.apply(starts), tol, max_steps, method, smoothing)
+    data = *reduction.apply(starts), tol, max_steps, method, smoothing
+    solution, nearby = _checked_run(options, *data)
     x, y = reduction.restore((solution.x, solution.y))
-    return dataclasses.replace(solution, x=x, y=y)
+    value = solution.value if value_at is None else value_at(x)
+    if value_at is not None and nearby is not None:  # at x itself, a kink has no one slope
+        moving = value_at(reduction.restore(nearby)[0])
+        value = jax.tree.map(lambda given, own: given + changing(own), frozen(value), moving)
+    return dataclasses.replace(solution, x=x, y=y, value=value)
 
 
 def _checked_run(
@@ -196,7 +204,8 @@ def _checked_run(
     max_steps: Any,
     method: SaddleMethod | Minimizer,
     smoothing: Any,
-) -> Solution:
+) -> tuple[Solution, tuple[PyTree, PyTree] | None]:
+    """Also returns `Answer.nearby`, if there may be a smoothed derivative."""
     needs, (hessian, _, progress) = method._needs(None), options
     # The loop is compiled apart from the derivative rule, so every transformation shares it.
     data = frozen((inputs, starts, tol, max_steps, method))
@@ -209,12 +218,13 @@ def _checked_run(
     if _has_failed(solution) is not False and (names := inputs.unlifted()):
         solution = dataclasses.replace(solution, _kinks=0 * solution._kinks + spelled(names))
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
-        return solution
+        return solution, None
     found = found._replace(multipliers=(solution.x_multipliers, solution.y_multipliers), plan=plan)
     traced = isinstance(smoothing, jax.core.Tracer)
     if traced or np.asarray(smoothing, found.unit.dtype) > 0:
         found = found._replace(smoothing=jnp.asarray(frozen(smoothing), found.unit.dtype))
-    return dataclasses.replace(solution, **_with_derivatives(hessian, traced, inputs, found))
+    fields, nearby = _with_derivatives(hessian, traced, inputs, found)
+    return dataclasses.replace(solution, **fields), nearby
 
 
 def frozen(tree: Any) -> Any:

@@ -36,7 +36,19 @@ from .active_set import Units, find_active_set
 from .anchor import Anchor, Unknowns, changing, pinned_values
 from .smoothing import find_central_point
 
-Answer = tuple[Array, Array, Any]
+
+class Answer(NamedTuple):
+    """What has derivatives. `nearby` is None without smoothing.
+
+    It is the z at which they are taken, but is only found while differentiating. So use nothing
+    but the derivatives of a function of it, through `changing`.
+    """
+
+    z: Array
+    value: Array
+    multipliers: PyTree
+    nearby: Array | None
+
 
 _logger = logging.getLogger("minimax_jax")
 
@@ -229,7 +241,8 @@ def _anchored(option: str, inputs: Inputs, found: Found) -> tuple[Anchor, Array]
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(option: str, inputs: Inputs, found: Found) -> Answer:
-    return found.point.z, found.point.value / found.unit, found.multipliers
+    z, value = found.point.z, found.point.value / found.unit
+    return Answer(z, value, found.multipliers, None if found.smoothing is None else z)
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
@@ -246,18 +259,23 @@ def _differentiable_jvp(option: str, primals: Any, tangents: Any) -> tuple[Answe
         force = jnp.where(anchor.pinned, force, 0) if sides else force
         pairs = found.multipliers, recover(u[2], force, sides)
         multipliers = jax.tree.map(lambda given, own: given + changing(own) / found.unit, *pairs)
-        return z + changing(u[0]), _value(inputs, u, found, anchor) / found.unit, multipliers
+        z, value = z + changing(u[0]), _value(inputs, u, found, anchor) / found.unit
+        return Answer(z, value, multipliers, None if found.smoothing is None else u[0])
 
     return solution(inputs), _perturb(solution, inputs, tangents[0])
 
 
 def differentiable(option: str, inputs: Inputs, found: Found, maybe_zero: bool) -> Answer:
-    """The solution's z, value and multipliers, as functions of `inputs`.
+    """The solution, as a function of `inputs`.
 
     A smoothing that is `maybe_zero` needs both kinds of derivative in the program.
     """
     smoothed = functools.partial(_differentiable, option, inputs, found)
     if not maybe_zero:
         return smoothed()
-    exact = functools.partial(_differentiable, option, inputs, found._replace(smoothing=None))
+
+    def exact() -> Answer:
+        answer = _differentiable(option, inputs, found._replace(smoothing=None))
+        return answer._replace(nearby=answer.z)
+
     return lax.cond(found.smoothing == 0, exact, smoothed)  # type: ignore[no-any-return]

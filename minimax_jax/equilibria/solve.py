@@ -1,6 +1,7 @@
 """The entry points for equilibria."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +36,7 @@ def _solve(
         )
     solution = run(inputs, starts, as_saddle_method(method, "method"), *options)
     history = solution.history and dataclasses.replace(solution.history, value=None)  # type: ignore[arg-type]
-    return dataclasses.replace(solution, value=None, history=history)
+    return dataclasses.replace(solution, history=history)
 
 
 @on_any_mesh
@@ -77,7 +78,7 @@ def vi_solve(
     inputs, starts = prepare(F, {"x0": x0}, args, (x_set, Reals()), "F", tracer=trace_field)
     inputs = dataclasses.replace(inputs, lowering=lower_field)
     options = method, tol, max_steps, hessian, history, progress, smoothing
-    return warn_if_failed(_solve(inputs, starts, "F", *options))
+    return warn_if_failed(_solve(inputs, starts, "F", *options, lambda _: None))
 
 
 @on_any_mesh
@@ -125,6 +126,5 @@ def nash_solve(
     )
     inputs = dataclasses.replace(inputs, lowering=lower_game)
     options = method, tol, max_steps, hessian, history, progress, smoothing
-    solution = _solve(inputs, starts, "losses", *options)
-    value = losses_at(inputs.function, solution.x)
-    return warn_if_failed(dataclasses.replace(solution, value=value))
+    value_at = functools.partial(losses_at, inputs.function)
+    return warn_if_failed(_solve(inputs, starts, "losses", *options, value_at))

@@ -132,6 +132,41 @@ def test_equilibria(entry):
 
 
 @soak
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_games_losses_on_a_kink(robust):
+    """The first player rests at 0 while |target| < 1, and the second follows it."""
+
+    def losses(x, target):
+        return (x[0] - target) ** 2 / 2 + jnp.abs(x[0]), (x[1] - x[0]) ** 2 + 3 * x[0]
+
+    def far_limit(x):  # it gives the solver more variables than the user has
+        rows = mj.Polytope(np.array([[1.0], [-1.0]]), np.ones(2))
+        return mj.worst_case(lambda u: u[0] * x[1], jnp.zeros(1), rows) - 1e4
+
+    def found(target, mu):
+        x_set = mj.Constraint(far_limit) if robust else mj.Reals()
+        sol = mj.nash_solve(losses, (1.0, 1.0), (target,), x_set=x_set, smoothing=mu)
+        return jnp.array(sol.value)
+
+    def expected(target, mu):
+        def newton(_, x):  # the barrier's slope for |x| is x / (mu + hypot(mu, x))
+            force = lambda x: x - target + x / (mu + jnp.hypot(mu, x))  # noqa: E731
+            return x - force(x) / jax.grad(force)(x)
+
+        x = jax.lax.fori_loop(0, 30, newton, 0.0)
+        return jnp.array(losses((x, x), target))
+
+    targets = np.array([-0.6, -0.05, 0.05, 0.6])
+    for mode in (jax.jacfwd, jax.jacrev):
+        both = jax.jit(jax.vmap(mode(lambda *a: (found(*a),) * 2, has_aux=True), (0, None)))
+        slopes, values = both(targets, 0.2)
+        close(values, np.c_[targets**2 / 2, 0 * targets], 1e-7)
+        close(slopes, jax.vmap(mode(expected), (0, None))(targets, 0.2), 1e-6)
+        close(both(targets, 0.0)[0], np.c_[targets, 0 * targets], 1e-7)
+    close(jax.hessian(found)(0.6, 0.2), jax.hessian(expected)(0.6, 0.2), 1e-5)
+
+
+@soak
 def test_a_batch_of_smoothings_with_a_failed_member():
     def x(cost, mu):
         return mj.minimize(lambda x: cost * x, 0.5, x_set=mj.Box(0, 1), smoothing=mu).x
